@@ -1,0 +1,33 @@
+"""The package's exceptions and warnings. Collective calls raise them on every rank."""
+
+
+class FoslsError(Exception):
+    """Base of every error that this package raises on purpose."""
+
+
+class InputError(FoslsError, ValueError):
+    """An argument or a piece of data is invalid, or the problem it describes is ill-posed."""
+
+
+class MeshError(InputError):
+    """A mesh or mesh file cannot be used."""
+
+
+class UnsupportedError(InputError):
+    """The input is valid elsewhere but lies outside what this package handles."""
+
+
+class FileError(FoslsError, OSError):
+    """A file cannot be written, or is missing, damaged, foreign or of a newer format."""
+
+
+class SolverError(FoslsError, RuntimeError):
+    """A linear solve broke down or did not converge."""
+
+
+class MissingDependencyError(FoslsError, ImportError):
+    """An optional dependency is not installed."""
+
+
+class FoslsWarning(UserWarning):
+    """A result was computed but needs a second look."""
