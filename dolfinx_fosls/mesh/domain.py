@@ -1,0 +1,283 @@
+"""A mesh together with its named regions and boundary parts."""
+
+from collections.abc import Callable, Mapping, Sequence
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+import ufl
+
+from dolfinx_fosls._parallel import any_rank, collective_errors
+from dolfinx_fosls.errors import InputError
+from dolfinx_fosls.mesh._checks import check_mesh, checked_tags
+from dolfinx_fosls.mesh._groups import (
+    UNTAGGED,
+    Groups,
+    from_meshtags,
+    num_local,
+    shared_values,
+    to_meshtags,
+)
+from dolfinx_fosls.mesh._patch import Patch, bounding_box, midpoints
+
+type Marker = Callable[[np.ndarray], np.ndarray]
+type Selector = str | int | Marker | Sequence[str | int | Marker]
+
+
+class Domain:
+    """A mesh of straight triangles in 2D or tetrahedra in 3D, with tagged cells and facets.
+
+    Creating a Domain and calling its methods is collective; reading its attributes is not.
+    Do not move the mesh's points afterwards.
+
+    Args:
+        mesh: A DOLFINx mesh, with or without ghost cells.
+        cell_tags: The regions.
+        facet_tags: The parts of the boundary, and inner facets.
+        cell_names: Tag numbers of regions by name.
+        facet_names: Tag numbers of facet groups by name.
+
+    Attributes:
+        mesh: The DOLFINx mesh.
+        cell_tags: MeshTags or None. Where groups overlap, an entity stores a spare value that
+            stands for the combination, so select with `cells` and `facets`, not with `find`.
+        facet_tags: Likewise, for facets.
+        dim: 2 or 3.
+        num_cells: The number of cells on all ranks together.
+        bounding_box: The lowest and the highest coordinates, shape (2, dim).
+
+    Raises:
+        UnsupportedError: The mesh is 1D, curved, a surface, not simplicial or not float64.
+        MeshError: It has no cells, a degenerate cell, or coordinates that are not finite.
+    """
+
+    def __init__(
+        self,
+        mesh: dolfinx.mesh.Mesh,
+        cell_tags: dolfinx.mesh.MeshTags | None = None,
+        facet_tags: dolfinx.mesh.MeshTags | None = None,
+        cell_names: Mapping[str, int] | None = None,
+        facet_names: Mapping[str, int] | None = None,
+    ) -> None:
+        check_mesh(mesh)
+        self._adopt(mesh)
+        self.cell_tags, self._cell_groups = checked_tags(mesh, self.dim, cell_tags, cell_names)
+        self.facet_tags, self._facet_groups = checked_tags(
+            mesh, self.dim - 1, facet_tags, facet_names
+        )
+
+    def _adopt(self, mesh: dolfinx.mesh.Mesh) -> None:
+        self.mesh = mesh
+        self.dim: int = mesh.topology.dim
+        self.num_cells: int = mesh.topology.index_map(self.dim).size_global
+        self.bounding_box = bounding_box(mesh)
+        self._boundary: np.ndarray | None = None
+
+    @property
+    def comm(self) -> MPI.Comm:
+        """The mesh's communicator, valid as long as the mesh lives."""
+        return self.mesh.comm
+
+    @property
+    def cell_names(self) -> dict[str, int]:
+        """Tag numbers of regions by name."""
+        return dict(self._cell_groups.names)
+
+    @property
+    def facet_names(self) -> dict[str, int]:
+        """Tag numbers of facet groups by name."""
+        return dict(self._facet_groups.names)
+
+    @property
+    def cell_numbers(self) -> list[int]:
+        """The tag numbers of all regions, named or not, ascending."""
+        return sorted(self._cell_groups.values)
+
+    @property
+    def facet_numbers(self) -> list[int]:
+        """The tag numbers of all facet groups, named or not, ascending."""
+        return sorted(self._facet_groups.values)
+
+    def cells(self, region: Selector | None = None) -> np.ndarray:
+        """Select cells.
+
+        Args:
+            region: A name, a tag, a marker or a list of those; None for all cells. A marker takes
+                points `x` of shape (3, n) and returns n Booleans; it is asked at cell midpoints.
+
+        Returns:
+            Sorted local indices (int32), ghosts included.
+        """
+        if region is None:
+            return np.arange(num_local(self.mesh, self.dim), dtype=np.int32)
+        return self._select(region, "cell", self.cell_tags, self._cell_groups, self._marked_cells)
+
+    def facets(self, on: Selector | None = None) -> np.ndarray:
+        """Select facets.
+
+        Args:
+            on: A name, a tag, a marker or a list of those; None for the whole boundary. A marker
+                selects the boundary facets at all of whose vertices it holds. Only names and
+                tags can select inner facets.
+
+        Returns:
+            Sorted local indices (int32). A selected facet is listed on every rank that holds it.
+        """
+        self.mesh.topology.create_connectivity(self.dim - 1, self.dim)
+        if on is not None:
+            return self._select(
+                on, "facet", self.facet_tags, self._facet_groups, self._marked_facets
+            )
+        if self._boundary is None:
+            self._boundary = self._with_ghosts(
+                dolfinx.mesh.exterior_facet_indices(self.mesh.topology)
+            )
+        return self._boundary.copy()
+
+    def has_facet_group(self, label: object) -> bool:
+        """Whether `label` is the name or the tag of a facet group. Not collective."""
+        return label in self._facet_groups
+
+    def has_cell_group(self, label: object) -> bool:
+        """Whether `label` is the name or the tag of a region. Not collective."""
+        return label in self._cell_groups
+
+    def dx(self, region: Selector | None = None) -> ufl.Measure:
+        """The measure of the cells that `cells(region)` selects.
+
+        DOLFINx takes one selection of cells a form, so assemble different ones separately.
+        """
+        if region is None:
+            return ufl.Measure("dx", domain=self.mesh)
+        cells = self.cells(region)
+        owned = cells[cells < self.mesh.topology.index_map(self.dim).size_local]
+        return ufl.Measure("dx", domain=self.mesh, subdomain_id=1, subdomain_data=[(1, owned)])
+
+    def ds(self, on: Selector | None = None) -> ufl.Measure:
+        """The measure of the boundary facets that `facets(on)` selects; see also `dx`.
+
+        Raises:
+            InputError: The selection holds inner facets.
+        """
+        if on is None:
+            return ufl.Measure("ds", domain=self.mesh)
+        facets, topology = self.facets(on), self.mesh.topology
+        if any_rank(self.comm, not np.isin(facets, self.facets()).all()):
+            raise InputError(f"ds integrates over the boundary, but {on!r} holds inner facets")
+        owned = facets[facets < topology.index_map(self.dim - 1).size_local]
+        sides = dolfinx.fem.compute_integration_domains(
+            dolfinx.fem.IntegralType.exterior_facet, topology, owned
+        )
+        return ufl.Measure("ds", domain=self.mesh, subdomain_id=1, subdomain_data=[(1, sides)])
+
+    def carry(self, function: dolfinx.fem.Function) -> dolfinx.fem.Function:
+        """Return `function` on this mesh: itself, or its exact prolongation from a coarser one.
+
+        Args:
+            function: A Lagrange (also discontinuous), Raviart-Thomas, BDM or Nedelec function of
+                any degree, blocked or mixed, on this mesh or on one from which `refine` has led
+                here in any number of steps.
+
+        Raises:
+            InputError: The function lives on any other mesh.
+        """
+        if function.function_space.mesh is self.mesh:
+            return function
+        raise InputError("the Function lives on another mesh")
+
+    def __repr__(self) -> str:
+        return (
+            f"<Domain: {self.num_cells} cells in {self.dim}D; "
+            f"{self._cell_groups.describe('cell')}; {self._facet_groups.describe('facet')}>"
+        )
+
+    def _select(
+        self,
+        selector: Selector,
+        kind: str,
+        tags: dolfinx.mesh.MeshTags | None,
+        groups: Groups,
+        marked: Callable[[Marker], np.ndarray],
+    ) -> np.ndarray:
+        several = isinstance(selector, list | tuple | set | frozenset | range | np.ndarray)
+        parts: list = list(selector) if several else [selector]  # type: ignore[arg-type]
+        with collective_errors(self.comm):
+            values = [v for p in parts if not callable(p) for v in groups.stored_values(p, kind)]
+        found = [marked(part) for part in parts if callable(part)]
+        if tags is not None and values:
+            found.append(tags.indices[np.isin(tags.values, values)])
+        if len(found) == 1:
+            return found[0]
+        return np.unique(np.concatenate([np.empty(0, np.int32), *found]))
+
+    def _marked_cells(self, marker: Marker) -> np.ndarray:
+        geometry = self.mesh.geometry
+        inside = self._evaluate(marker, midpoints(geometry.x, geometry.dofmaps[0]))
+        return np.flatnonzero(inside).astype(np.int32)
+
+    def _marked_facets(self, marker: Marker) -> np.ndarray:
+        boundary = self.facets()
+        corners = dolfinx.mesh.entities_to_geometry(self.mesh, self.dim - 1, boundary)
+        inside = self._evaluate(marker, self.mesh.geometry.x[corners.ravel()])
+        return boundary[inside.reshape(-1, self.dim).all(axis=1)]
+
+    def _evaluate(self, marker: Marker, points: np.ndarray) -> np.ndarray:
+        with collective_errors(self.comm, "the marker function"):
+            answer = np.asarray(marker(points.T.copy())) if len(points) else np.empty(0, bool)
+            if answer.shape not in ((), (len(points),)) or not np.isin(answer, (0, 1)).all():
+                raise InputError(
+                    "a marker function must return one Boolean a point: for x of shape "
+                    f"{points.T.shape} it returned {answer.dtype} of shape {answer.shape}"
+                )
+        return np.broadcast_to(answer.astype(bool), len(points))
+
+    def _with_ghosts(self, facets: np.ndarray) -> np.ndarray:
+        dense = shared_values(self.mesh, self.dim - 1, facets, 1)
+        return np.flatnonzero(dense == 1).astype(np.int32)
+
+
+def as_domain(domain: Domain | dolfinx.mesh.Mesh) -> Domain:
+    """Return a Domain as it is, and a bare DOLFINx mesh as a Domain without tags."""
+    return domain if isinstance(domain, Domain) else Domain(domain)
+
+
+def to_patch(domain: Domain) -> Patch:
+    """The owned cells, with "cell_values" and "facet_values" (one a facet) where tags exist."""
+    patch = Patch.from_mesh(domain.mesh)
+    owned = len(patch.cells)
+    if domain.cell_tags is not None:
+        patch.data["cell_values"] = from_meshtags(domain.mesh, domain.cell_tags)[:owned]
+    if domain.facet_tags is not None:
+        values = from_meshtags(domain.mesh, domain.facet_tags)
+        patch.data["facet_values"] = values.take(_cell_facets(domain.mesh)[:owned])
+    return patch
+
+
+def from_patch(comm: MPI.Comm, patch: Patch, cell_groups: Groups, facet_groups: Groups) -> Domain:
+    """The inverse of `to_patch`. Both cells at a tagged inner facet must carry its value."""
+    mesh = patch.to_mesh(comm)
+    domain = Domain.__new__(Domain)
+    domain._adopt(mesh)
+    domain._cell_groups, domain._facet_groups = cell_groups, facet_groups
+    domain.cell_tags = domain.facet_tags = None
+    if "cell_values" in patch.data:
+        domain.cell_tags = to_meshtags(mesh, domain.dim, patch.data["cell_values"])
+        domain.cell_tags.name = "cell_tags"
+    if "facet_values" in patch.data:
+        facets, values = _cell_facets(mesh).ravel(), patch.data["facet_values"].ravel()
+        tagged = np.flatnonzero(values != UNTAGGED)
+        indices, first = np.unique(facets[tagged], return_index=True)
+        mesh.topology.create_connectivity(domain.dim - 1, domain.dim)
+        domain.facet_tags = dolfinx.mesh.meshtags(
+            mesh, domain.dim - 1, indices, values[tagged[first]]
+        )
+        domain.facet_tags.name = "facet_tags"
+    return domain
+
+
+def _cell_facets(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
+    """Each cell's facets; facet i lies opposite vertex i."""
+    dim = mesh.topology.dim
+    mesh.topology.create_entities(dim - 1)
+    return mesh.topology.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)

@@ -1,0 +1,76 @@
+"""Space-time meshes over a 2D domain."""
+
+import dolfinx
+import numpy as np
+
+from dolfinx_fosls.errors import InputError, UnsupportedError
+from dolfinx_fosls.mesh._groups import UNTAGGED, Groups
+from dolfinx_fosls.mesh._patch import Patch
+from dolfinx_fosls.mesh.domain import Domain, as_domain, from_patch, to_patch
+from dolfinx_fosls.mesh.stock import NO_4D, time_axis
+
+# A prism over the triangle (0, 1, 2) as three tetrahedra: each corner's triangle vertex and layer.
+_VERTEX = np.array([[0, 1, 2, 2], [0, 1, 1, 2], [0, 0, 1, 2]])
+_LAYER = np.array([[0, 0, 0, 1], [0, 0, 1, 1], [0, 1, 1, 1]])
+# The triangle's edge over which each facet stands, or 3 for none.
+_EDGE = np.array([[0, 1, 3, 3], [0, 3, 3, 2], [3, 3, 1, 2]])
+
+
+def extrude(domain: Domain | dolfinx.mesh.Mesh, T: float = 1.0, steps: int = 8) -> Domain:
+    """Return (0, T) times a 2D domain as a conforming mesh of tetrahedra. Time is `x[0]`.
+
+    Regions and facet groups keep their names and numbers. The new facet groups "initial" and
+    "final" take the next free numbers. Collective.
+
+    Args:
+        domain: The domain in space.
+        T: The final time.
+        steps: Divisions in time. Each gives three tetrahedra a triangle.
+
+    Raises:
+        UnsupportedError: The domain is 3D.
+    """
+    domain = as_domain(domain)
+    if domain.dim != 2:
+        raise UnsupportedError(NO_4D)
+    times = time_axis(T, steps)
+    groups, initial = _with_time_groups(domain._facet_groups)
+    base = to_patch(domain)
+    count = len(base.cells)
+
+    # Ordering each triangle's vertices by position makes neighbours cut their common side alike.
+    x, y = base.points[base.cells].transpose(2, 0, 1)
+    order = np.lexsort((y, x), axis=1)
+    triangles = np.take_along_axis(base.cells, order, axis=1)
+    cells = triangles[:, None, _VERTEX] * len(times) + (np.arange(steps)[:, None, None] + _LAYER)
+
+    edge_values = np.full((count, 4), UNTAGGED, np.int32)
+    if "facet_values" in base.data:
+        edge_values[:, :3] = np.take_along_axis(base.data["facet_values"], order, axis=1)
+    values = np.repeat(edge_values[:, None, _EDGE], steps, axis=1)
+    values[:, 0, 0, 3], values[:, -1, 2, 0] = initial, initial + 1
+
+    original = domain.mesh.topology.original_cell_index[:count, None]
+    data = {
+        "facet_values": values.reshape(-1, 4),
+        "original": (original * 3 * steps + np.arange(3 * steps)).ravel(),
+    }
+    if "cell_values" in base.data:
+        data["cell_values"] = np.repeat(base.data["cell_values"], 3 * steps)
+    points = np.column_stack(
+        [np.tile(times, len(base.points)), np.repeat(base.points, len(times), axis=0)]
+    )
+    ids = (base.ids[:, None] * len(times) + np.arange(len(times))).ravel()
+    patch = Patch(points, ids, cells.reshape(-1, 4), data)
+    return from_patch(domain.comm, patch, domain._cell_groups, groups)
+
+
+def _with_time_groups(groups: Groups) -> tuple[Groups, int]:
+    """The groups with "initial" and "final" added, and the number of the first."""
+    for name in ("initial", "final"):
+        if name in groups.names:
+            raise InputError(f"the domain already has a facet group named {name!r}")
+    stored = [value for values in groups.values.values() for value in values]
+    first = max([0, *stored, *groups.values, *groups.names.values()]) + 1
+    values = {**groups.values, first: (first,), first + 1: (first + 1,)}
+    return Groups(values, {**groups.names, "initial": first, "final": first + 1}), first
