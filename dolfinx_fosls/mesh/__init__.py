@@ -2,6 +2,7 @@
 
 from dolfinx_fosls.mesh.domain import Domain, as_domain
 from dolfinx_fosls.mesh.extrusion import extrude
+from dolfinx_fosls.mesh.reading import read_mesh
 from dolfinx_fosls.mesh.stock import box, cook_membrane, fichera, l_shape, rectangle, space_time_box
 
 __all__ = [
@@ -12,6 +13,7 @@ __all__ = [
     "extrude",
     "fichera",
     "l_shape",
+    "read_mesh",
     "rectangle",
     "space_time_box",
 ]

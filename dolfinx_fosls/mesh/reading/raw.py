@@ -1,0 +1,71 @@
+"""What every format's parser returns: a file's elements and groups, not yet checked."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dolfinx_fosls.errors import MeshError
+
+type Ints = NDArray[np.int64]
+type Floats = NDArray[np.float64]
+
+NO_GROUP = np.iinfo(np.int64).min
+
+
+@dataclass
+class Block:
+    """Simplices of one dimension. One that is in several groups is listed once for each."""
+
+    dim: int
+    nodes: Ints  # rows of `RawMesh.points`; the corners come first, then higher-order nodes
+    tags: Ints | int = NO_GROUP
+
+
+@dataclass
+class RawMesh:
+    """The contents of a mesh file."""
+
+    points: Floats
+    blocks: list[Block]
+    names: dict[tuple[int, int], str] = field(default_factory=dict)  # by (dimension, tag)
+    # Named sets of rows of `points`; each stands for the boundary facets that it spans.
+    node_sets: dict[str, Ints] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+
+class Numbering:
+    """Maps a file's labels, which may have gaps and any order, to row numbers."""
+
+    def __init__(self, labels: Ints, what: str) -> None:
+        self._what = what
+        self._rows = np.argsort(labels)
+        self._sorted = labels[self._rows]
+        repeated = self._sorted[1:][np.diff(self._sorted) == 0]
+        if repeated.size:
+            raise MeshError(f"{what} {repeated[0]} is defined twice")
+
+    def __call__(self, labels: Ints) -> Ints:
+        count = len(self._sorted)
+        if count and self._sorted[-1] - self._sorted[0] == count - 1:
+            places = labels - self._sorted[0]
+        else:
+            places = np.searchsorted(self._sorted, labels)
+        known = (places >= 0) & (places < count)
+        known[known] = self._sorted[places[known]] == labels[known]
+        if not known.all():
+            raise MeshError(f"{self._what} {labels[~known][0]} is used but not defined")
+        return self._rows[places]
+
+
+def not_simplices(shapes: str) -> MeshError:
+    """The refusal of cells such as "quadrilaterals"."""
+    return MeshError(
+        f"it holds {shapes}, but only triangles and tetrahedra are supported; "
+        "mesh it again with those alone (in Gmsh: without Recombine)"
+    )
+
+
+def zero_is_no_group(tags: Ints) -> Ints:
+    """Tags of a format in which 0 stands for "none"."""
+    return np.where(tags == 0, NO_GROUP, tags)
