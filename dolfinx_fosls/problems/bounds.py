@@ -1,0 +1,37 @@
+"""The ingredients of a guaranteed error bound."""
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_fosls.mesh import Domain
+from dolfinx_fosls.problems.compiler import compile_forms
+from dolfinx_fosls.problems.conditions import Boundary
+from dolfinx_fosls.problems.constraints import cells_at, facet_measure
+from dolfinx_fosls.problems.data import Context, is_constant
+from dolfinx_fosls.problems.residuals import data_degree
+
+
+def friedrichs_constant(domain: Domain) -> float:
+    """C with ||v|| <= C ||grad v|| for v in H^1_0, from the bounding box's first eigenvalue."""
+    low, high = domain.bounding_box
+    return float(1 / (np.pi * np.linalg.norm(1 / (high - low))))
+
+
+def holds_dirichlet_data(context: Context, boundary: Boundary, u: fem.Function) -> bool:
+    """Whether the whole boundary is Dirichlet and `u` equals the data there, to rounding."""
+    if boundary.neumann:
+        return False
+    if len(boundary.dirichlet) == 1 and is_constant(boundary.dirichlet[0].value):
+        return True
+    domain = context.domain
+    squares = np.zeros(2)
+    for condition in boundary.dirichlet:
+        facets = condition.on.indices
+        cells = cells_at(domain, facets)
+        data = context.data(condition.value, "the Dirichlet value", boundary_cells=cells)
+        degree = 2 * max(data_degree(data, context.degree), context.degree)
+        ds = facet_measure(domain, facets)(1, degree=degree)
+        forms = compile_forms(domain.mesh, [(u - data) ** 2 * ds, u**2 * ds])
+        squares += [fem.assemble_scalar(form) for form in forms]
+    misfit, size = domain.comm.allreduce(squares)
+    return bool(misfit <= (100 * np.finfo(float).eps) ** 2 * size)

@@ -1,0 +1,51 @@
+"""The Poisson equation."""
+
+from dataclasses import dataclass
+
+import ufl
+
+from dolfinx_fosls.problems.bounds import friedrichs_constant, holds_dirichlet_data
+from dolfinx_fosls.problems.conditions import split_boundary
+from dolfinx_fosls.problems.data import Context, Data
+from dolfinx_fosls.problems.formulation import Findings, Formulation, Outcome
+from dolfinx_fosls.problems.pde import PDE
+from dolfinx_fosls.problems.spaces import H1, Hdiv
+from dolfinx_fosls.problems.symbolic import Expr, inverse_root
+
+
+@dataclass(frozen=True, eq=False)
+class Poisson(PDE):
+    """-div(a grad u) = f, with the flux sigma = a grad u, in H1 x H(div).
+
+    The functional is
+    `length^2 / a_min ||f + div sigma||^2 + ||a^(-1/2) (sigma - a grad u)||^2`.
+    `Dirichlet` sets u and `Neumann` sets sigma . n.
+
+    Attributes:
+        f: The source.
+        a: A positive scalar or a symmetric positive definite matrix.
+    """
+
+    f: Data = 0.0
+    a: Data = 1.0
+
+    def formulate(self, context: Context) -> Formulation:
+        f = context.data(self.f, "f")
+        a = context.coefficient(self.a, "a", (), (context.dim, context.dim))
+        length = context.length(self.length)
+        weight = context.number(length / a.low**0.5)
+        boundary = split_boundary(self.bcs, context.domain)
+        boundary.require_dirichlet("u is determined only up to a constant")
+
+        def residuals(u: Expr, sigma: Expr) -> list[Expr]:
+            balance = weight * (f + ufl.div(sigma))
+            return [balance, inverse_root(a.value, sigma - a.value * ufl.grad(u))]
+
+        def review(outcome: Outcome) -> Findings:
+            if not holds_dirichlet_data(context, boundary, outcome.functions["u"]):
+                return Findings()
+            balance, flux = outcome.residual_norms
+            return Findings(flux + friedrichs_constant(context.domain) / length * balance)
+
+        fields = {"u": H1(bcs=boundary.dirichlet), "sigma": Hdiv(bcs=boundary.neumann)}
+        return Formulation(fields, residuals, review, iterative=True)

@@ -1,0 +1,107 @@
+"""The de Rham spaces in which a system's fields live."""
+
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any, ClassVar
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfinx_fosls.errors import InputError
+from dolfinx_fosls.problems.conditions import Condition, as_conditions
+from dolfinx_fosls.problems.symbolic import Expr
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Space:
+    """A function space without a mesh.
+
+    Attributes:
+        shape: The shape of the field's values. In H1 and L2 it defaults to a scalar. In
+            H(curl) and H(div) it defaults to one vector; `(rows, d)` or just `(rows,)` gives a
+            matrix whose rows lie in the space.
+        bcs: `Essential` conditions.
+    """
+
+    shape: Any = ()
+    bcs: Any = ()
+
+    family: ClassVar[str]
+
+    def __post_init__(self) -> None:
+        shape = self.shape if isinstance(self.shape, list | tuple) else (self.shape,)
+        if not all(isinstance(size, Integral) and size > 0 for size in shape):
+            raise InputError(f"shape must hold positive integers, got {self.shape!r}")
+        object.__setattr__(self, "shape", tuple(map(int, shape)))
+        object.__setattr__(self, "bcs", as_conditions(self.bcs, Condition))
+
+    def element(self, mesh: Any, degree: int) -> Any:
+        """The Basix element for `degree`."""
+        return basix.ufl.element(self.family, mesh.basix_cell(), degree, shape=self.shape or None)
+
+    def view(self, function: Expr) -> Expr:
+        """A function or argument on this space, in the shape that residuals see."""
+        return function
+
+
+class H1(Space):
+    """Continuous Lagrange elements P_k."""
+
+    family = "Lagrange"
+
+
+class L2(Space):
+    """Discontinuous elements DG_(k-1)."""
+
+    family = "DG"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.bcs:
+            raise InputError("a field in L2 has no trace, so it takes no essential condition")
+
+    def element(self, mesh: Any, degree: int) -> Any:
+        return super().element(mesh, degree - 1)
+
+
+class VectorSpace(Space):
+    """A space of vector fields. DOLFINx cannot block those, so rows form a mixed element."""
+
+    def element(self, mesh: Any, degree: int) -> Any:
+        row = basix.ufl.element(self.family, mesh.basix_cell(), degree)
+        if self.shape[1:] not in ((), (mesh.geometry.dim,)):
+            raise InputError(
+                f"a field in {type(self).__name__} has rows of length {mesh.geometry.dim} on "
+                f"this mesh, but shape is {self.shape}"
+            )
+        return basix.ufl.mixed_element([row] * self.shape[0]) if self.shape else row
+
+    def view(self, function: Expr) -> Expr:
+        if not self.shape:
+            return function
+        entries = np.arange(function.ufl_shape[0]).reshape(self.shape[0], -1).tolist()
+        return ufl.as_matrix([[function[i] for i in row] for row in entries])
+
+
+class Hcurl(VectorSpace):
+    """Nedelec elements of the first kind, N1curl_k."""
+
+    family = "N1curl"
+
+
+class Hdiv(VectorSpace):
+    """Raviart-Thomas elements RT_k."""
+
+    family = "RT"
+
+
+def count_dofs(space: fem.FunctionSpace) -> int:
+    """The global dimension of a DOLFINx space."""
+    return int(space.dofmap.index_map.size_global * space.dofmap.index_map_bs)
+
+
+def count_owned_dofs(space: fem.FunctionSpace) -> int:
+    """How many of a DOLFINx space's degrees of freedom this rank owns."""
+    return int(space.dofmap.index_map.size_local * space.dofmap.index_map_bs)

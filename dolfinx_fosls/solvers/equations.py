@@ -1,0 +1,108 @@
+"""The normal equations of a discretization as PETSc matrices and vectors."""
+
+from typing import Any
+
+import numpy as np
+from dolfinx import fem, la
+from dolfinx.fem import petsc as fem_petsc
+from petsc4py import PETSc
+
+from dolfinx_fosls.problems.compiler import compile_forms
+from dolfinx_fosls.problems.discretization import Discretization
+from dolfinx_fosls.problems.formulation import Vectors
+from dolfinx_fosls.problems.spaces import count_owned_dofs
+from dolfinx_fosls.solvers.petsc import Owner
+from dolfinx_fosls.solvers.solution import Estimator
+
+
+class Forms:
+    """The compiled forms of a discretization: matrix blocks, load and estimator."""
+
+    def __init__(self, discretization: Discretization, cells: Any = None) -> None:
+        self.discretization = discretization
+        self.estimator = Estimator(discretization, cells)
+        self.ufl_matrix, load = discretization.normal_equations()
+        everything = [*self.ufl_matrix.values(), *load.values(), *self.estimator.ufl_forms]
+        compiled = iter(compile_forms(discretization.mesh, everything))
+        self.matrix = {block: next(compiled) for block in self.ufl_matrix}
+        self.load = {name: next(compiled) for name in load}
+        self.estimator.forms = list(compiled)
+
+
+class Equations:
+    """The symmetric positive definite matrix, one block a pair of fields.
+
+    A vector holds, on each rank, the owned degrees of freedom of one field after the other.
+    Fixed degrees of freedom have a unit row and column, and a zero load.
+    """
+
+    def __init__(self, forms: Forms, own: Owner) -> None:
+        discretization = forms.discretization
+        self.comm = discretization.domain.comm
+        self.spaces = discretization.spaces
+        ends = np.cumsum([0, *map(count_owned_dofs, self.spaces.values())]).tolist()
+        self.slices = {name: slice(*ends[i : i + 2]) for i, name in enumerate(self.spaces)}
+        self.fixed = {name: _fixed_dofs(discretization, name) for name in self.spaces}
+        self.blocks = {
+            block: own(self._assemble(block, form)) for block, form in forms.matrix.items()
+        }
+        for (row, column), matrix in list(self.blocks.items()):
+            if row != column:
+                self.blocks[column, row] = own(matrix.transpose(PETSc.Mat()))
+        nested = [[self.blocks.get((row, column)) for column in self.spaces] for row in self.spaces]
+        self.matrix = own(PETSc.Mat().createNest(nested, comm=self.comm))
+        self.rhs = own(PETSc.Vec().createMPI((ends[-1], None), comm=self.comm))
+        self.correction = own(self.rhs.duplicate())
+
+    def _assemble(self, block: tuple[str, str], form: fem.Form) -> Any:
+        matrix = fem_petsc.create_matrix(form)
+        fem_petsc.assemble_matrix(matrix, form)
+        matrix.assemble()
+        free = matrix.createVecs()[::-1]
+        for name, vector in zip(block, free, strict=True):
+            vector.array[:] = self.free(name)
+        matrix.diagonalScale(*free)
+        if block[0] == block[1]:
+            free[0].array[:] = 1 - free[0].array
+            matrix.setDiagonal(free[0], PETSc.InsertMode.ADD_VALUES)
+        for vector in free:
+            vector.destroy()
+        return matrix
+
+    def free(self, name: str) -> np.ndarray:
+        """Which of a field's owned degrees of freedom are unknown."""
+        mask = np.ones(count_owned_dofs(self.spaces[name]), dtype=bool)
+        mask[self.fixed[name]] = False
+        return mask
+
+    def assemble_load(self, forms: Forms) -> None:
+        """Set `rhs` to the load of a correction to the current functions."""
+        vectors = {}
+        for name, form in forms.load.items():
+            vector = fem.assemble_vector(form)
+            vector.scatter_reverse(la.InsertMode.add)
+            vectors[name] = vector.array[: count_owned_dofs(self.spaces[name])]
+        self.set_load(vectors)
+
+    def set_load(self, vectors: Vectors) -> None:
+        """Set `rhs` from arrays by field."""
+        self.rhs.zeroEntries()
+        for name, values in vectors.items():
+            part = self.rhs.array[self.slices[name]]
+            part[:] = values
+            part[self.fixed[name]] = 0
+
+    def corrections(self) -> Vectors:
+        """A copy of `correction`, by field."""
+        return {name: self.correction.array_r[part].copy() for name, part in self.slices.items()}
+
+
+def _fixed_dofs(discretization: Discretization, name: str) -> np.ndarray:
+    space = discretization.spaces[name]
+    owned = count_owned_dofs(space)
+    dofs = discretization.constraints[name].dofs
+    dofs = dofs[dofs < owned]
+    holds_first = owned > 0 and space.dofmap.index_map.local_range[0] == 0
+    if name in discretization.formulation.pinned and holds_first:
+        return np.union1d(dofs, [0]).astype(np.int32)
+    return dofs
