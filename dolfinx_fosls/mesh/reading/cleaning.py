@@ -60,9 +60,15 @@ def clean(raw: RawMesh) -> CleanMesh:
             "side and were left out; is a region missing from the file?"
         )
     facet_groups = _groups(raw, dim - 1, listed_facets[attached], facet_tags[attached])
+    taken = {name for _, name, _ in cell_groups + facet_groups}
+    if any(named_dim in (dim, dim - 1) for named_dim, _ in raw.names) and not taken:
+        raw.warnings.append(
+            "it names groups, but no element is in one "
+            "(Gmsh's format 2.2 loses them with Mesh.SaveAll=1; use 4.1)"
+        )
     for name, nodes in raw.node_sets.items():
         spanned = boundary[np.isin(boundary, nodes).all(axis=1)]
-        if len(spanned) and all(name != other for _, other, _ in facet_groups):
+        if len(spanned) and name not in taken:
             facet_groups.append((_spare_number(facet_groups), name, spanned))
     return CleanMesh(points, cells, cell_groups, facet_groups)
 

@@ -69,7 +69,8 @@ def parse_vtk(data: bytes, tag_array: str | None) -> RawMesh:
     for keyword, claims in re.findall(counted, body):
         if (claim := max(map(int, claims.split()))) > len(body):
             raise scanning.wrong_count(keyword.decode(), claim, f"only {len(body)} bytes")
-    mesh = _read("vtk", ".vtk", b"\n".join([header[1].strip(), b"mesh", header[2], body]))
+    # meshio needs a title in UTF-8, and a line end after the data, which Gmsh leaves out.
+    mesh = _read("vtk", ".vtk", b"\n".join([header[1].strip(), b"mesh", header[2], body, b""]))
     return _convert(mesh, re.findall(rb"(?i)\nCELL_TYPES +(\d+)", body), tag_array)
 
 

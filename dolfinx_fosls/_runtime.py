@@ -1,0 +1,97 @@
+"""Making a process fit to be one of several MPI ranks. Nothing here communicates."""
+
+import os
+import sys
+import time
+import warnings
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from types import TracebackType
+from typing import NoReturn
+
+from mpi4py import MPI
+
+from dolfinx_fosls.errors import FoslsWarning, InputError
+
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+_RANKS_ON_NODE = ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE", "SLURM_NTASKS_PER_NODE")
+_LAUNCHERS = {"OMPI_COMM_WORLD_SIZE": "Open MPI's mpirun", "PMI_SIZE": "an MPICH or Intel mpirun"}
+_INDEPENDENT = "FOSLS_INDEPENDENT_RANKS"
+
+
+@cache
+def prepare() -> None:
+    """Refuse a foreign launcher; on several ranks, share the cores and abort on exceptions."""
+    if not MPI.Is_initialized():  # The program has chosen to start MPI itself.
+        return
+    if MPI.COMM_WORLD.size == 1:
+        _check_launcher()
+    else:
+        _share_cores()
+        _abort_on_uncaught_exceptions()
+
+
+def abort(status: int) -> NoReturn:
+    """End all ranks, also those that wait for this one."""
+    for stream in (sys.stdout, sys.stderr):
+        with suppress(OSError, ValueError):
+            stream.flush()
+    time.sleep(0.5)  # The launcher drops output that it has not forwarded yet.
+    MPI.COMM_WORLD.Abort(status)
+
+
+def _count(variable: str) -> int:
+    value = os.environ.get(variable, "")
+    return int(value) if value.isdecimal() else 0
+
+
+def _check_launcher() -> None:
+    """Another MPI's launcher starts N processes that each take themselves for rank 0 of 1."""
+    if os.environ.get(_INDEPENDENT):
+        return
+    own = Path(sys.executable).with_name("mpirun")
+    vendor, version = MPI.get_vendor()
+    for variable, launcher in {**_LAUNCHERS, "SLURM_STEP_NUM_TASKS": "srun"}.items():
+        if (copies := _count(variable)) > 1:
+            message = (
+                f"{launcher} started {copies} processes, but each is rank 0 of 1 and would do the "
+                f"whole job: this Python uses {vendor} {'.'.join(map(str, version))}. Start it "
+                f"with {own if own.exists() else 'the mpirun of that library'}, or set "
+                f"{_INDEPENDENT}=1 if independent copies are what you want"
+            )
+            if variable in _LAUNCHERS:
+                raise InputError(message)
+            # Only a warning, since a shell started by srun passes the variable on too.
+            warnings.warn(message, FoslsWarning, stacklevel=1)
+
+
+def _share_cores() -> None:
+    """Give each rank its share of threads, unless the user has set a number."""
+    if any(os.environ.get(variable) for variable in _THREAD_VARIABLES):
+        return
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    neighbours = next(filter(None, map(_count, _RANKS_ON_NODE)), MPI.COMM_WORLD.size)
+    threads = max(1, (cores or 1) // neighbours)
+    # The variables reach libraries that load later; the calls, those that have loaded.
+    os.environ.update(dict.fromkeys(_THREAD_VARIABLES, str(threads)))
+    with suppress(ImportError):
+        import threadpoolctl
+
+        threadpoolctl.threadpool_limits(threads)
+    if "torch" in sys.modules:
+        sys.modules["torch"].set_num_threads(threads)
+
+
+def _abort_on_uncaught_exceptions() -> None:
+    """Otherwise the failed rank waits in MPI_Finalize, and the others wait for it, for ever."""
+    report = sys.excepthook
+
+    def hook(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
+        try:
+            report(kind, error, trace)
+        finally:
+            if not hasattr(sys, "ps1") and not MPI.Is_finalized():
+                abort(130 if issubclass(kind, KeyboardInterrupt) else 1)
+
+    sys.excepthook = hook
