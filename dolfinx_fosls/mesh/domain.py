@@ -20,6 +20,7 @@ from dolfinx_fosls.mesh._groups import (
     to_meshtags,
 )
 from dolfinx_fosls.mesh._patch import Patch, bounding_box, midpoints
+from dolfinx_fosls.mesh._prolongation import prolong
 
 type Marker = Callable[[np.ndarray], np.ndarray]
 type Selector = str | int | Marker | Sequence[str | int | Marker]
@@ -182,9 +183,11 @@ class Domain:
         Raises:
             InputError: The function lives on any other mesh.
         """
+        if not isinstance(function, dolfinx.fem.Function):
+            raise InputError(f"carry takes a dolfinx Function, got {type(function).__name__}")
         if function.function_space.mesh is self.mesh:
             return function
-        raise InputError("the Function lives on another mesh")
+        return prolong([function], self.mesh)[0]
 
     def __repr__(self) -> str:
         return (

@@ -1,0 +1,97 @@
+"""Distributed newest vertex bisection."""
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dolfinx_fosls._parallel import collective_errors
+from dolfinx_fosls.errors import InputError
+from dolfinx_fosls.mesh._bisection import bisect
+from dolfinx_fosls.mesh._exchange import even_ranks, offset
+from dolfinx_fosls.mesh._groups import is_integer, num_local
+from dolfinx_fosls.mesh._lineage import key_order, lineage_of, record_lineage
+from dolfinx_fosls.mesh._patch import Patch
+from dolfinx_fosls.mesh.domain import Domain, as_domain, from_patch, to_patch
+
+# Cells move between ranks once the fullest holds this much more than the mean.
+_IMBALANCE = 1.05
+
+
+def refine(
+    domain: Domain | dolfinx.mesh.Mesh, cells: ArrayLike | None = None, *, bisections: int = 1
+) -> Domain:
+    """Bisect cells, and as few others as keep the mesh conforming. Collective.
+
+    The new mesh is nested in the old one, balanced over the ranks, and the same for any number
+    of them. Tags and names pass to the children; `Domain.carry` brings Functions along. It has
+    no ghost cells.
+
+    Args:
+        domain: Any conforming mesh. It is left as it is.
+        cells: Local indices of the cells to bisect; None for all. Ghosts are ignored.
+        bisections: How often to bisect each. `domain.dim` times halves its edges.
+
+    Raises:
+        MeshError: A cell is too small for double precision to halve.
+    """
+    domain = as_domain(domain)
+    with collective_errors(domain.comm):
+        pending = _pending(domain, cells, bisections)
+    patch = bisect(domain.comm, ordered_patch(domain, pending=pending))
+    family = lineage_of(domain.mesh).family
+    patch = _balanced(domain.comm, patch)
+    finer = from_patch(domain.comm, patch, domain._cell_groups, domain._facet_groups)
+    record_lineage(finer.mesh, family, patch.data)
+    return finer
+
+
+def check_bisections(bisections: int) -> None:
+    """Refuse a number of bisections that is none, or that no memory would hold."""
+    if not is_integer(bisections) or not 1 <= bisections <= 30:
+        raise InputError(f"bisections must be an integer from 1 to 30, got {bisections!r}")
+
+
+def _pending(domain: Domain, cells: ArrayLike | None, bisections: int) -> np.ndarray:
+    """The number of bisections for each owned cell."""
+    check_bisections(bisections)
+    pending = np.full(num_local(domain.mesh, domain.dim), bisections * (cells is None), np.int8)
+    marked = np.asarray([] if cells is None else cells)
+    if marked.size:
+        if marked.dtype.kind not in "iu":
+            raise InputError(
+                f"cells must be integer indices, got {marked.dtype}; turn a mask into indices "
+                "with np.flatnonzero, and a region with domain.cells"
+            )
+        if marked.min() < 0 or marked.max() >= len(pending):
+            raise InputError(
+                f"cells must be local indices below {len(pending)} on rank {domain.comm.rank}, "
+                f"got {marked.min()} to {marked.max()}"
+            )
+        pending[marked] = bisections
+    return pending[: domain.mesh.topology.index_map(domain.dim).size_local]
+
+
+def ordered_patch(domain: Domain, **cell_data: np.ndarray) -> Patch:
+    """The cells with their tags and lineage, sorted by key, their vertices in bisection order."""
+    lineage, patch = lineage_of(domain.mesh), to_patch(domain)
+    patch.data |= {"key": lineage.key, "depth": lineage.depth, "kind": lineage.kind, **cell_data}
+    if lineage.order is None:
+        return patch
+    patch.cells = np.take_along_axis(patch.cells, lineage.order, axis=1)
+    if "facet_values" in patch.data:
+        values = patch.data["facet_values"]
+        patch.data["facet_values"] = np.take_along_axis(values, lineage.order, axis=1)
+    roots = lineage.key[:, 0] >> (64 - lineage.depth).astype(np.uint64)
+    patch = patch.moved(domain.comm, even_ranks(domain.comm, roots, domain.num_cells))
+    return patch.take(key_order(patch.data["key"]))
+
+
+def _balanced(comm: MPI.Comm, patch: Patch) -> Patch:
+    """Shift the cuts between the ranks' runs of cells, if they have become uneven."""
+    count = len(patch.cells)
+    total, fullest = comm.allreduce(count), comm.allreduce(count, MPI.MAX)
+    if fullest <= max(_IMBALANCE * total / comm.size, -(-total // comm.size)):
+        return patch
+    return patch.moved(comm, even_ranks(comm, np.arange(count) + offset(comm, count), total))
