@@ -46,7 +46,7 @@ class _Sets:
         self.internal: set[str] = set()
 
     def add(self, name: str, rows: Ints) -> None:
-        name = self._spelling.setdefault(name.upper(), name)
+        name = self._spelling.setdefault(name.upper().replace(",", " "), name)
         self.members[name] = np.union1d(self.members.get(name, rows), rows)
 
     def add_card(self, card: _Card) -> None:

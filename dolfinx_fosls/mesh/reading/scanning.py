@@ -63,7 +63,7 @@ def integers(values: NDArray[Any], where: str) -> Ints:
     if values.dtype.kind == "f":
         whole = (np.abs(values) < 2**62) & (values == np.rint(values))
         if not whole.all():
-            raise MeshError(f"{where} has {values[~whole][0]} in place of a whole number")
+            raise MeshError(f"it is damaged: {where} has {values[~whole][0]} for a whole number")
     return values.astype(np.int64)
 
 

@@ -55,7 +55,8 @@ def parse_vtu(data: bytes, tag_array: str | None) -> RawMesh:
 def parse_vtk(data: bytes, tag_array: str | None) -> RawMesh:
     """The mesh in a legacy .vtk file."""
     header = re.match(
-        rb"\s*(# vtk DataFile[^\r\n]*)(?:\r\n|\r|\n)[^\r\n]*\s+(\w+)[ \t]*\r?\n?", data
+        rb"\s*(# vtk DataFile Version [\d.]+)[^\r\n]*(?:\r\n|\r|\n)[^\r\n]*\s+(\w+)[ \t]*\r?\n?",
+        data,
     )
     if not header:
         raise MeshError("it is not a VTK file: it does not start with '# vtk DataFile'")
@@ -70,13 +71,31 @@ def parse_vtk(data: bytes, tag_array: str | None) -> RawMesh:
         if (claim := max(map(int, claims.split()))) > len(body):
             raise scanning.wrong_count(keyword.decode(), claim, f"only {len(body)} bytes")
     # meshio needs a title in UTF-8, and a line end after the data, which Gmsh leaves out.
-    mesh = _read("vtk", ".vtk", b"\n".join([header[1].strip(), b"mesh", header[2], body, b""]))
+    mesh = _read("vtk", ".vtk", b"\n".join([header[1], b"mesh", header[2], body, b""]))
     return _convert(mesh, re.findall(rb"(?i)\nCELL_TYPES +(\d+)", body), tag_array)
 
 
 def parse_meshb(data: bytes) -> RawMesh:
     """The mesh in a binary Medit file."""
+    if data[:4] not in (b"\1\0\0\0", b"\0\0\0\1"):
+        raise MeshError("it is not a binary Medit file: its magic number is wrong")
+    _check_meshb_counts(data)
     return _convert(_read("medit", ".meshb", data), [], "medit:ref")
+
+
+def _check_meshb_counts(data: bytes) -> None:
+    """Follow the sections, each of which starts with a keyword, the next's place and a count."""
+
+    def integer(start: int, size: int) -> int:
+        return int.from_bytes(data[start : start + size], "little" if data[0] else "big")
+
+    version, start = integer(4, 4), 8
+    link, count = 8 if version >= 3 else 4, 8 if version >= 4 else 4
+    while (following := integer(start + 4, link)) > start:
+        is_mesh = integer(start, 4) in range(4, 11)  # the keywords of vertices and cells
+        if is_mesh and (claim := integer(start + 4 + link, count)) > len(data):
+            raise scanning.wrong_count("a section", claim, f"only {len(data)} bytes")
+        start = following
 
 
 def _read(reader: str, suffix: str, data: bytes) -> Any:
