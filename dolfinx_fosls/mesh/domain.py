@@ -74,6 +74,8 @@ class Domain:
         self.num_cells: int = mesh.topology.index_map(self.dim).size_global
         self.bounding_box = bounding_box(mesh)
         self._boundary: np.ndarray | None = None
+        # A marker has selected facets whose children it would not select, as on a circle.
+        self._has_fragile_marker = False
 
     @property
     def comm(self) -> MPI.Comm:
@@ -222,8 +224,11 @@ class Domain:
     def _marked_facets(self, marker: Marker) -> np.ndarray:
         boundary = self.facets()
         corners = dolfinx.mesh.entities_to_geometry(self.mesh, self.dim - 1, boundary)
-        inside = self._evaluate(marker, self.mesh.geometry.x[corners.ravel()])
-        return boundary[inside.reshape(-1, self.dim).all(axis=1)]
+        corners, points = corners.reshape(-1, self.dim), self.mesh.geometry.x
+        inside = self._evaluate(marker, points[corners.ravel()]).reshape(-1, self.dim).all(axis=1)
+        between = self._evaluate(marker, midpoints(points, corners[inside]))
+        self._has_fragile_marker |= any_rank(self.comm, not between.all())
+        return boundary[inside]
 
     def _evaluate(self, marker: Marker, points: np.ndarray) -> np.ndarray:
         with collective_errors(self.comm, "the marker function"):

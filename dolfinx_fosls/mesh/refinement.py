@@ -1,5 +1,7 @@
 """Distributed newest vertex bisection."""
 
+import warnings
+
 from mpi4py import MPI
 
 import dolfinx
@@ -7,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dolfinx_fosls._parallel import collective_errors
-from dolfinx_fosls.errors import InputError
+from dolfinx_fosls.errors import FoslsWarning, InputError
 from dolfinx_fosls.mesh._bisection import bisect
 from dolfinx_fosls.mesh._exchange import even_ranks, offset
 from dolfinx_fosls.mesh._groups import is_integer, num_local
@@ -37,13 +39,30 @@ def refine(
         MeshError: A cell is too small for double precision to halve.
     """
     domain = as_domain(domain)
+    return descendant(domain, bisected(domain, cells, bisections))
+
+
+def bisected(domain: Domain, cells: ArrayLike | None, bisections: int) -> Patch:
+    """The first half of `refine`: the new cells, on their parents' ranks."""
     with collective_errors(domain.comm):
-        pending = _pending(domain, cells, bisections)
-    patch = bisect(domain.comm, ordered_patch(domain, pending=pending))
-    family = lineage_of(domain.mesh).family
+        check_bisections(bisections)
+        marked = owned_mask(domain, domain.cells() if cells is None else cells)
+    if domain._has_fragile_marker:
+        warnings.warn(
+            "a boundary marker used on this mesh holds at some facets' vertices but not between "
+            "them, so it will lose those facets once they are refined; select a curved boundary "
+            "by its tag, or by an inequality",
+            FoslsWarning,
+            stacklevel=3,
+        )
+    return bisect(domain.comm, ordered_patch(domain, pending=marked * np.int8(bisections)))
+
+
+def descendant(domain: Domain, patch: Patch) -> Domain:
+    """The second half of `refine`: the cells as a balanced Domain."""
     patch = _balanced(domain.comm, patch)
     finer = from_patch(domain.comm, patch, domain._cell_groups, domain._facet_groups)
-    record_lineage(finer.mesh, family, patch.data)
+    record_lineage(finer.mesh, lineage_of(domain.mesh).family, patch.data)
     return finer
 
 
@@ -53,24 +72,22 @@ def check_bisections(bisections: int) -> None:
         raise InputError(f"bisections must be an integer from 1 to 30, got {bisections!r}")
 
 
-def _pending(domain: Domain, cells: ArrayLike | None, bisections: int) -> np.ndarray:
-    """The number of bisections for each owned cell."""
-    check_bisections(bisections)
-    pending = np.full(num_local(domain.mesh, domain.dim), bisections * (cells is None), np.int8)
-    marked = np.asarray([] if cells is None else cells)
-    if marked.size:
-        if marked.dtype.kind not in "iu":
+def owned_mask(domain: Domain, cells: ArrayLike) -> np.ndarray:
+    """Whether each owned cell is among a user's local indices."""
+    mask, cells = np.zeros(num_local(domain.mesh, domain.dim), bool), np.asarray(cells)
+    if cells.size:
+        if cells.dtype.kind not in "iu":
             raise InputError(
-                f"cells must be integer indices, got {marked.dtype}; turn a mask into indices "
+                f"cells must be integer indices, got {cells.dtype}; turn a mask into indices "
                 "with np.flatnonzero, and a region with domain.cells"
             )
-        if marked.min() < 0 or marked.max() >= len(pending):
+        if cells.min() < 0 or cells.max() >= len(mask):
             raise InputError(
-                f"cells must be local indices below {len(pending)} on rank {domain.comm.rank}, "
-                f"got {marked.min()} to {marked.max()}"
+                f"cells must be local indices below {len(mask)} on rank {domain.comm.rank}, "
+                f"got {cells.min()} to {cells.max()}"
             )
-        pending[marked] = bisections
-    return pending[: domain.mesh.topology.index_map(domain.dim).size_local]
+        mask[cells] = True
+    return mask[: domain.mesh.topology.index_map(domain.dim).size_local]
 
 
 def ordered_patch(domain: Domain, **cell_data: np.ndarray) -> Patch:

@@ -1,0 +1,150 @@
+"""The state of an adaptive run in one file; see docs/formats/checkpoint.md."""
+
+import json
+import zlib
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+import basix
+import basix.ufl
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_fosls._files import PathLike
+from dolfinx_fosls.adaptivity._tensor_file import read_metadata, read_rows, write_rows
+from dolfinx_fosls.adaptivity.history import History, Level
+from dolfinx_fosls.errors import FileError
+from dolfinx_fosls.mesh import Domain, _coefficients
+from dolfinx_fosls.mesh._exchange import Route, even_ranks, even_share
+from dolfinx_fosls.mesh._groups import Groups
+from dolfinx_fosls.mesh._lineage import lineage_of, record_lineage
+from dolfinx_fosls.mesh._patch import Patch
+from dolfinx_fosls.mesh.domain import from_patch
+from dolfinx_fosls.mesh.refinement import ordered_patch
+from dolfinx_fosls.solvers import Solution
+
+_FORMAT, _VERSION = "dolfinx_fosls.checkpoint", 1
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """The last level that an adaptive run finished.
+
+    Attributes:
+        domain: Its mesh, with tags and names. It can be refined further, and carries Functions
+            from the run's initial mesh.
+        fields: Its solution.
+        degree: The degree of the run.
+        history: All levels up to it.
+    """
+
+    domain: Domain
+    fields: Mapping[str, fem.Function]
+    degree: int
+    history: History
+
+
+def write_checkpoint(path: PathLike, solution: Solution, history: History) -> None:
+    """Replace the file by this level. Collective; no rank holds more than its own part."""
+    domain = solution.domain
+    lineage = lineage_of(domain.mesh)
+    coefficients = {}
+    for name, function in solution.fields.items():
+        coefficients[f"field/{name}"] = values = _coefficients.read_cells(function)
+        if lineage.order is not None:
+            _coefficients.reorder_vertices(function.ufl_element(), values, lineage.order)
+    patch, geometry = ordered_patch(domain, **coefficients), domain.mesh.geometry
+    arrays = {
+        "points": geometry.x[: geometry.index_map().size_local, : domain.dim],
+        "cells": patch.ids[patch.cells],
+        **patch.data,
+    }
+    state = {
+        "family": lineage.family,
+        "degree": solution.degree,
+        "cell_groups": _describe_groups(domain._cell_groups),
+        "facet_groups": _describe_groups(domain._facet_groups),
+        "fields": {name: _describe(f.ufl_element()) for name, f in solution.fields.items()},
+        "history": list(map(asdict, history)),
+    }
+    text = json.dumps(state)
+    metadata = {"format": _FORMAT, "version": str(_VERSION), "state": text, "state_crc": _crc(text)}
+    write_rows(domain.comm, path, arrays, metadata)
+
+
+def read_checkpoint(path: PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> Checkpoint:
+    """Read what `adapt(..., checkpoint=path)` wrote, on any number of ranks. Collective.
+
+    Raises:
+        FileError: The file is missing, damaged, no checkpoint or of a newer format.
+    """
+    metadata = read_metadata(comm, path)
+    if metadata.get("format") != _FORMAT:
+        raise FileError(f"{path} is no checkpoint of dolfinx_fosls")
+    if (version := metadata.get("version")) != str(_VERSION):
+        raise FileError(
+            f"{path} has format version {version}, but this release reads version {_VERSION}; "
+            "upgrade dolfinx_fosls"
+        )
+    if _crc(metadata.get("state", "")) != metadata.get("state_crc"):
+        raise FileError(f"{path} is damaged: the checksum of its header does not match")
+    state, data = json.loads(metadata["state"]), read_rows(comm, path)
+
+    ids, cells = np.unique(data.pop("cells"), return_inverse=True)
+    stored_points = data.pop("points")
+    total = comm.allreduce(len(stored_points))
+    request = Route(comm, even_ranks(comm, ids, total))
+    points = request.reply(stored_points[request.send(ids) - even_share(comm, total)[0]])
+    patch = Patch(points, ids, cells.reshape(-1, points.shape[1] + 1), data)
+    groups = (_groups(state[kind]) for kind in ("cell_groups", "facet_groups"))
+    domain = from_patch(comm, patch, *groups)
+    record_lineage(domain.mesh, state["family"], data)
+
+    fields = {}
+    for name, description in state["fields"].items():
+        space = fem.functionspace(domain.mesh, _element(description, domain.mesh.basix_cell()))
+        fields[name] = fem.Function(space, name=name)
+        _coefficients.write_cells(fields[name], data[f"field/{name}"].copy())
+    history = History(Level(**level) for level in state["history"])
+    return Checkpoint(domain, fields, state["degree"], history)
+
+
+def _crc(text: str) -> str:
+    return str(zlib.crc32(text.encode()))
+
+
+def _describe_groups(groups: Groups) -> dict[str, Any]:
+    return {"values": groups.values, "names": groups.names}
+
+
+def _groups(description: dict[str, Any]) -> Groups:
+    values = {int(number): tuple(stored) for number, stored in description["values"].items()}
+    return Groups(values, description["names"])
+
+
+def _describe(element: _coefficients.Element) -> Any:
+    if element.is_mixed:
+        return [_describe(part) for part in element.sub_elements]
+    return {
+        "family": element.element_family.name,
+        "degree": element.degree,
+        "variant": element.lagrange_variant.name,
+        "discontinuous": element.discontinuous,
+        "shape": element.reference_value_shape if element.sub_elements else None,
+    }
+
+
+def _element(description: Any, cell: basix.CellType) -> _coefficients.Element:
+    if isinstance(description, list):
+        return basix.ufl.mixed_element([_element(part, cell) for part in description])
+    return basix.ufl.element(
+        basix.ElementFamily[description["family"]],
+        cell,
+        description["degree"],
+        basix.LagrangeVariant[description["variant"]],
+        discontinuous=description["discontinuous"],
+        shape=None if description["shape"] is None else tuple(description["shape"]),
+    )
