@@ -4,9 +4,9 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_fosls.mesh import Domain
-from dolfinx_fosls.problems.compiler import compile_forms
+from dolfinx_fosls.problems.compiler import integrate
 from dolfinx_fosls.problems.conditions import Boundary
-from dolfinx_fosls.problems.constraints import cells_at, facet_measure
+from dolfinx_fosls.problems.constraints import facet_measure
 from dolfinx_fosls.problems.data import Context, is_constant
 from dolfinx_fosls.problems.residuals import data_degree
 
@@ -27,11 +27,9 @@ def holds_dirichlet_data(context: Context, boundary: Boundary, u: fem.Function) 
     squares = np.zeros(2)
     for condition in boundary.dirichlet:
         facets = condition.on.indices
-        cells = cells_at(domain, facets)
-        data = context.data(condition.value, "the Dirichlet value", boundary_cells=cells)
+        data = context.facet_data(condition.value, "the Dirichlet value", facets)
         degree = 2 * max(data_degree(data, context.degree), context.degree)
         ds = facet_measure(domain, facets)(1, degree=degree)
-        forms = compile_forms(domain.mesh, [(u - data) ** 2 * ds, u**2 * ds])
-        squares += [fem.assemble_scalar(form) for form in forms]
-    misfit, size = domain.comm.allreduce(squares)
+        squares += integrate(domain.mesh, [(u - data) ** 2 * ds, u**2 * ds])
+    misfit, size = squares
     return bool(misfit <= (100 * np.finfo(float).eps) ** 2 * size)

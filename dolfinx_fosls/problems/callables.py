@@ -1,20 +1,15 @@
-"""Callables of x: telling UFL ones from NumPy ones, and interpolating the latter."""
+"""Callables of x: telling UFL ones from NumPy ones, and calling the latter."""
 
 import itertools
 import warnings
 from collections.abc import Callable
 from typing import Any
 
-from mpi4py import MPI
-
-import basix
-import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem
 from ufl import classes
 
-from dolfinx_fosls._parallel import any_rank, collective_errors
+from dolfinx_fosls._parallel import any_rank
 from dolfinx_fosls.errors import InputError
 from dolfinx_fosls.mesh import Domain
 from dolfinx_fosls.problems.symbolic import Expr, nodes
@@ -94,40 +89,3 @@ def shape_error(name: str, found: Shape, shapes: list[Shape]) -> InputError:
 
     expected = " or ".join(map(describe, shapes))
     return InputError(f"{name} must be {expected}, but is {describe(tuple(found))}")
-
-
-def physical_points(domain: Domain, cells: np.ndarray, reference: np.ndarray) -> np.ndarray:
-    """The images (cells, points, d) of reference points."""
-    geometry = domain.mesh.geometry
-    corners = geometry.x[geometry.dofmaps[0][cells], : domain.dim]
-    return np.column_stack([1 - reference.sum(axis=1), reference]) @ corners
-
-
-def interpolate(
-    function: Callable[..., Any],
-    domain: Domain,
-    cells: np.ndarray,
-    shapes: list[Shape],
-    name: str,
-    degree: int,
-    *,
-    closed: bool = False,
-) -> fem.Function:
-    """Interpolate by discontinuous polynomials on `cells`, zero elsewhere. Collective.
-
-    The nodes lie inside the cells, so that jumps along facets and singular corners do no
-    harm, unless `closed` asks for nodes on the facets too, as boundary data does.
-    """
-    variant = basix.LagrangeVariant.gll_warped if closed else basix.LagrangeVariant.gl_centroid
-    scalar = basix.ufl.element("DG", domain.mesh.basix_cell(), degree, lagrange_variant=variant)
-    points = physical_points(domain, cells, scalar.basix_element.points).reshape(-1, domain.dim)
-    with collective_errors(domain.comm, f"evaluating {name} (as UFL, then as NumPy code)"):
-        values = sample(function, points, shapes, name) if len(points) else None
-    index = -1 if values is None else shapes.index(values.shape[1:])
-    shape = shapes[max(0, domain.comm.allreduce(index, op=MPI.MAX))]
-    element = basix.ufl.blocked_element(scalar, shape) if shape else scalar
-    result = fem.Function(fem.functionspace(domain.mesh, element))
-    if values is not None:
-        nodal = result.x.array.reshape(-1, *shape)
-        nodal[result.function_space.dofmap.list[cells].ravel()] = values
-    return result

@@ -43,6 +43,12 @@ def compile_forms(mesh: Any, forms: Sequence[ufl.Form]) -> list[fem.Form]:
     ]
 
 
+def integrate(mesh: Any, forms: Sequence[ufl.Form]) -> np.ndarray:
+    """The values of forms without arguments, summed over all ranks."""
+    local = [fem.assemble_scalar(form) for form in compile_forms(mesh, forms)]
+    return mesh.comm.allreduce(np.array(local))
+
+
 def compile_expression(mesh: Any, expression: Any, points: np.ndarray) -> fem.Expression:
     """Return a `dolfinx.fem.Expression` at the reference `points`, cached like the forms."""
     name = ffcx.naming.compute_signature([(expression, points)], "")

@@ -116,6 +116,11 @@ class Boundary:
     dirichlet: list[Condition]
     neumann: list[Condition]
 
+    def impose(self, spaces: Mapping[str, Any]) -> dict[str, Any]:
+        """The spaces with the Dirichlet conditions on "u" and the Neumann ones on "sigma"."""
+        conditions = {"u": self.dirichlet, "sigma": self.neumann}
+        return {name: replace(V, bcs=conditions.get(name, [])) for name, V in spaces.items()}
+
     def require_dirichlet(self, consequence: str) -> None:
         """Refuse a mesh with a connected part that has no Dirichlet facet."""
         if not self.dirichlet:
@@ -128,7 +133,7 @@ class Boundary:
 
 
 def split_boundary(bcs: Any, domain: Domain, whole: np.ndarray | None = None) -> Boundary:
-    """Sort a PDE's `bcs` over the facets `whole` (default: the boundary); None is zero Dirichlet."""
+    """Sort a PDE's `bcs` over the facets `whole`, or the boundary; None is zero Dirichlet."""
     whole = domain.facets(None) if whole is None else whole
     given = [Dirichlet(0.0)] if bcs is None else as_conditions(bcs, Dirichlet, Neumann)
     located = locate(given, domain, whole)

@@ -6,15 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 import ufl
 from dolfinx import fem, la
-from dolfinx import mesh as dmesh
 
 from dolfinx_fosls._parallel import any_rank, collective_errors
 from dolfinx_fosls.errors import InputError
 from dolfinx_fosls.mesh import Domain
-from dolfinx_fosls.problems import callables
+from dolfinx_fosls.problems import callables, sampling
 from dolfinx_fosls.problems.compiler import compile_expression, compile_forms
 from dolfinx_fosls.problems.conditions import Condition, locate
-from dolfinx_fosls.problems.data import Context, Data, constant_array, is_constant
+from dolfinx_fosls.problems.data import Context, Data, constant_array, is_constant, is_zero_number
 from dolfinx_fosls.problems.residuals import data_degree
 from dolfinx_fosls.problems.spaces import H1, Hdiv, Space
 from dolfinx_fosls.problems.symbolic import Expr
@@ -45,7 +44,7 @@ def constrain(context: Context, name: str, field: Space, space: fem.FunctionSpac
         dofs = (block * blocks[:, None] + np.arange(block)).ravel()
         fixed[dofs] = True
         label = f"the {type(condition).__name__} value for {name}"
-        if is_constant(condition.value) and np.ndim(condition.value) == 0 and condition.value == 0:
+        if is_zero_number(condition.value):
             values[dofs] = 0.0
         elif isinstance(field, Hdiv):
             values[dofs] = _normal_moments(context, field, space, condition, label, dofs)
@@ -78,7 +77,7 @@ def _interpolate(
         and callables.as_symbolic(value, context.domain) is None
     ):
         reference = space.element.interpolation_points
-        points = callables.physical_points(context.domain, cells, reference)
+        points = sampling.physical_points(context.domain, cells, reference)
         nodes = space.dofmap.list[cells]
         wanted = np.isin(nodes, blocks)
         with collective_errors(context.domain.comm, f"evaluating {label}"):
@@ -86,7 +85,7 @@ def _interpolate(
                 samples = callables.sample(value, points[wanted], [shape], label)
                 function.x.array.reshape(-1, *shape)[nodes[wanted]] = samples
     else:
-        expression = context.data(value, label, shape, boundary_cells=cells)
+        expression = context.trace_data(value, label, cells, shape)
         rows = [(function, expression)]
         if space.ufl_element().is_mixed:
             rows = [(function.sub(i), expression[i, :]) for i in range(shape[0])]
@@ -113,8 +112,7 @@ def _normal_moments(
     normal = ufl.FacetNormal(domain.mesh)
     test = field.view(ufl.TestFunction(space))
     shape = test.ufl_shape
-    cells = cells_at(domain, facets)
-    flux = context.data(condition.value, label, shape[:-1], shape, boundary_cells=cells)
+    flux = context.facet_data(condition.value, label, facets, shape[:-1], shape)
     if flux.ufl_shape == shape:
         flux = ufl.dot(flux, normal)
     ones = fem.Function(space)
@@ -130,13 +128,6 @@ def _normal_moments(
         return vector.array[dofs]
 
     return moments(flux, ds(1, degree=degree)) / moments(ufl.dot(field.view(ones), normal), ds(1))
-
-
-def cells_at(domain: Domain, facets: np.ndarray) -> np.ndarray:
-    """The local cells that have one of `facets`."""
-    topology = domain.mesh.topology
-    topology.create_connectivity(domain.dim - 1, domain.dim)
-    return dmesh.compute_incident_entities(topology, facets, domain.dim - 1, domain.dim)
 
 
 def facet_measure(domain: Domain, facets: np.ndarray) -> ufl.Measure:

@@ -16,13 +16,16 @@ from dolfinx import fem
 from dolfinx_fosls._parallel import any_rank
 from dolfinx_fosls.errors import InputError
 from dolfinx_fosls.mesh import Domain
-from dolfinx_fosls.problems import callables
+from dolfinx_fosls.problems import callables, sampling
 from dolfinx_fosls.problems.callables import Shape, shape_error
 from dolfinx_fosls.problems.compiler import compile_expression
 from dolfinx_fosls.problems.symbolic import Expr, Number, bind
 
 type Data = Any
 """A number or array, a callable of x (UFL or NumPy), a dict by region, a Function or Constant."""
+
+type Sampler = Callable[[Any, str, list[Shape], np.ndarray], Expr]
+"""Interpolates a NumPy callable, given its name, its possible shapes and the cells."""
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,7 @@ class Context:
         self.dim: int = domain.dim
         self.num_cells = len(domain.mesh.geometry.dofmaps[0])
         self._named: list[tuple[str, Expr]] = []
+        self._named_on_facets: list[str] = []
 
     def number(self, value: Any) -> Expr:
         """A Constant, so that another value compiles no other form."""
@@ -53,27 +57,40 @@ class Context:
         if given is None:
             low, high = self.domain.bounding_box
             return float((high - low)[first_axis:].max())
-        if not isinstance(given, Real) or not 0 < given < np.inf:
-            raise InputError(f"length must be a positive number, got {given!r}")
-        return float(given)
+        return positive_number(given, "length")
 
-    def data(
-        self, value: Data, name: str, *shapes: Shape, boundary_cells: np.ndarray | None = None
-    ) -> Expr:
-        """Convert data that must have one of `shapes` (default: a scalar). 0 has every shape.
-
-        For data on facets, `boundary_cells` are the cells at those facets.
-        """
-        expression = self._convert(value, name, list(shapes or [()]), boundary_cells, None)
-        if boundary_cells is None:
-            self._named.append((name, expression))
+    def data(self, value: Data, name: str, *shapes: Shape) -> Expr:
+        """Convert data that must have one of `shapes` (default: a scalar). 0 has every shape."""
+        expression = self._convert(value, name, list(shapes or [()]), self._sample_inside)
+        self._named.append((name, expression))
         return expression
+
+    def facet_data(self, value: Data, name: str, facets: np.ndarray, *shapes: Shape) -> Expr:
+        """Convert data that is only ever integrated over these boundary `facets`."""
+
+        def sampler(function: Any, name: str, shapes: list[Shape], cells: np.ndarray) -> Expr:
+            return sampling.on_facets(function, self.domain, cells, facets, shapes, name, degree)
+
+        degree = self.degree + 1
+        self._named_on_facets.append(name)
+        return self._convert(value, name, list(shapes or [()]), sampler)
+
+    def trace_data(self, value: Data, name: str, near: np.ndarray, shape: Shape) -> Expr:
+        """Convert data that is interpolated on the boundaries of the cells `near`."""
+
+        def sampler(function: Any, name: str, shapes: list[Shape], cells: np.ndarray) -> Expr:
+            cells = np.intersect1d(cells, near)
+            return sampling.in_cells(
+                function, self.domain, cells, shapes, name, self.degree + 1, closed=True
+            )
+
+        return self._convert(value, name, [shape], sampler)
 
     def coefficient(
         self, value: Data, name: str, *shapes: Shape, positive: bool = True
     ) -> Coefficient:
         """Convert a scalar or symmetric matrix coefficient and find its range."""
-        expression = self._convert(value, name, list(shapes or [()]), None, None, monotone=True)
+        expression = self._convert(value, name, list(shapes or [()]), self._sample_monotone)
         values = self.values(expression)
         if any_rank(self.domain.comm, not np.isfinite(values).all()):
             raise InputError(f"{name} has NaN or infinite values")
@@ -106,7 +123,8 @@ class Context:
         for name, expression in self._named:
             if any_rank(self.domain.comm, not np.isfinite(self.values(expression)).all()):
                 return InputError(f"{name} has NaN or infinite values")
-        return InputError("a residual has NaN or infinite values: check its data and coefficients")
+        suspects = " and ".join(dict.fromkeys(self._named_on_facets)) or "its data"
+        return InputError(f"a residual has NaN or infinite values: check {suspects}")
 
     def _lattice(self) -> np.ndarray:
         """Reference points just inside the cell, so that a jump along a facet is not crossed."""
@@ -120,13 +138,11 @@ class Context:
         value: Data,
         name: str,
         shapes: list[Shape],
-        boundary_cells: np.ndarray | None,
-        region: np.ndarray | None,
-        *,
-        monotone: bool = False,
+        sampler: Sampler,
+        region: np.ndarray | None = None,
     ) -> Expr:
         if isinstance(value, Mapping):
-            return self._by_region(value, name, shapes, boundary_cells, monotone)
+            return self._by_region(value, name, shapes, sampler)
         if is_constant(value):
             return self.number(constant_array(value, name, shapes))
         if isinstance(value, list | tuple):
@@ -134,7 +150,7 @@ class Context:
             if not parts:
                 raise shape_error(name, (len(value),), shapes)
             items = [
-                self._convert(item, f"{name}[{i}]", parts, boundary_cells, region)
+                self._convert(item, f"{name}[{i}]", parts, sampler, region)
                 for i, item in enumerate(value)
             ]
             return ufl.as_tensor(items)
@@ -147,7 +163,7 @@ class Context:
                 )
             symbolic = callables.as_symbolic(value, self.domain)
         if symbolic is None:
-            return self._interpolate(value, name, shapes, boundary_cells, region, monotone)
+            return sampler(value, name, shapes, self.domain.cells() if region is None else region)
         if isinstance(symbolic, ufl.classes.Zero) and not symbolic.ufl_shape:
             return self.number(np.zeros(shapes[0]))
         if symbolic.ufl_shape not in shapes:
@@ -159,61 +175,32 @@ class Context:
         except InputError as error:
             raise type(error)(f"{name}: {error}") from None
 
-    def _interpolate(
-        self,
-        value: Callable[..., Any],
-        name: str,
-        shapes: list[Shape],
-        boundary_cells: np.ndarray | None,
-        region: np.ndarray | None,
-        monotone: bool,
+    def _sample_inside(
+        self, function: Any, name: str, shapes: list[Shape], cells: np.ndarray
     ) -> fem.Function:
-        cells = np.arange(self.num_cells) if region is None else region
-        if boundary_cells is not None:
-            cells = np.intersect1d(cells, boundary_cells)
-        closed = boundary_cells is not None
-        function = callables.interpolate(
-            value, self.domain, cells, shapes, name, self.degree + 1, closed=closed
-        )
-        if monotone:
-            self._flatten_undershoots(function)
-        return function
+        return sampling.in_cells(function, self.domain, cells, shapes, name, self.degree + 1)
 
-    def _flatten_undershoots(self, function: fem.Function) -> None:
-        """Take the mean in cells where a jump makes the interpolant dive towards zero."""
-        space, shape = function.function_space, function.ufl_shape
-        nodal = function.x.array.reshape(-1, *shape)
-        samples = nodal[space.dofmap.list]
-        if not np.isfinite(samples).all():
-            return
-        table = space.element.basix_element.tabulate(0, self._lattice())[0, :, :, 0]
-        between = np.einsum("pi,ci...->cp...", table, samples)
-
-        def lowest(values: np.ndarray) -> np.ndarray:
-            return (np.linalg.eigvalsh(values)[..., 0] if shape else values).min(axis=1)
-
-        dives = (lowest(between) < lowest(samples) / 2) & (lowest(samples) > 0)
-        nodal[space.dofmap.list[dives]] = samples[dives].mean(axis=1, keepdims=True)
+    def _sample_monotone(
+        self, function: Any, name: str, shapes: list[Shape], cells: np.ndarray
+    ) -> fem.Function:
+        interpolant = self._sample_inside(function, name, shapes, cells)
+        sampling.flatten_overshoots(interpolant, self._lattice())
+        return interpolant
 
     def _by_region(
-        self,
-        table: Mapping[Any, Data],
-        name: str,
-        shapes: list[Shape],
-        boundary_cells: np.ndarray | None,
-        monotone: bool,
+        self, table: Mapping[Any, Data], name: str, shapes: list[Shape], sampler: Sampler
     ) -> Expr:
         regions = self._partition(table, name)
         labels = [f"{name}[{key!r}]" for key in table]
         if all(map(is_constant, table.values())):
             pairs = zip(table.values(), labels, strict=True)
             arrays = _same_shape([constant_array(v, label, shapes) for v, label in pairs], name)
-            return self._cellwise(list(zip(regions, arrays, strict=True)))
+            return self.cellwise(list(zip(regions, arrays, strict=True)))
         pieces = [
-            self._convert(value, label, shapes, boundary_cells, cells, monotone=monotone)
+            self._convert(value, label, shapes, sampler, cells)
             for value, label, cells in zip(table.values(), labels, regions, strict=True)
         ]
-        index = self._cellwise([(cells, np.array(float(i))) for i, cells in enumerate(regions)])
+        index = self.cellwise([(cells, np.array(float(i))) for i, cells in enumerate(regions)])
         # A choice, not a masked sum: a piece may be NaN outside its region.
         result, *others = _same_shape(pieces, name)
         for i, piece in enumerate(others):
@@ -246,7 +233,8 @@ class Context:
         numbers = sorted(set(domain.comm.allreduce(local)))
         return f"region {numbers[0]}" if numbers else "the cells that belong to no region"
 
-    def _cellwise(self, pieces: list[tuple[np.ndarray, np.ndarray]]) -> fem.Function:
+    def cellwise(self, pieces: list[tuple[np.ndarray, np.ndarray]]) -> fem.Function:
+        """A piecewise constant with a value for each set of cells, and zero elsewhere."""
         mesh, shape = self.domain.mesh, pieces[0][1].shape
         element = basix.ufl.element("DG", mesh.basix_cell(), 0, shape=shape or None)
         function = fem.Function(fem.functionspace(mesh, element))
@@ -257,6 +245,13 @@ class Context:
         return function
 
 
+def positive_number(value: Any, name: str) -> float:
+    """Check an argument that must be one positive, finite number."""
+    if not isinstance(value, Real) or not 0 < float(value) < np.inf:
+        raise InputError(f"{name} must be a positive number, got {value!r}")
+    return float(value)
+
+
 def is_constant(value: Data) -> bool:
     """Whether the data is a number or an array of numbers."""
     if isinstance(value, list | tuple):
@@ -264,9 +259,14 @@ def is_constant(value: Data) -> bool:
     return isinstance(value, int | float | complex | np.number | np.ndarray)
 
 
+def is_zero_number(value: Data) -> bool:
+    """Whether the data is the plain 0, which stands for zero in any shape."""
+    return is_constant(value) and not isinstance(value, list | tuple) and np.array_equal(value, 0)
+
+
 def constant_array(value: Data, name: str, shapes: list[Shape]) -> np.ndarray:
     """Check constant data and return it as a float array."""
-    if not isinstance(value, list | tuple) and np.ndim(value) == 0 and value == 0:
+    if is_zero_number(value):
         return np.zeros(shapes[0])
     try:
         array = np.array(value)

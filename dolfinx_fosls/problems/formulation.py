@@ -8,6 +8,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_fosls.problems.spaces import Space
+from dolfinx_fosls.problems.symbolic import Expr
 
 type Vectors = dict[str, np.ndarray]
 """One array a field, over the degrees of freedom that this rank owns."""
@@ -39,6 +40,23 @@ class Findings:
 
 
 @dataclass(frozen=True)
+class Forcing:
+    """Where a control enters a PDE, whose `residuals` then take `source=` and `weight=`.
+
+    Attributes:
+        source: The PDE's own f.
+        weight: Of the residual that holds f. Its inverse square has the unit of f / u.
+        adjoint: The adjoint operator's residuals; None if it is the operator itself.
+        check: Warns, given an outcome and the source, of an error that the estimate hides.
+    """
+
+    source: Expr
+    weight: float
+    adjoint: Callable[..., Any] | None = None
+    check: Callable[[Outcome, Expr], None] | None = None
+
+
+@dataclass(frozen=True)
 class Formulation:
     """Fields and residuals, from which all forms derive.
 
@@ -52,6 +70,7 @@ class Formulation:
         iterative: Whether the block preconditioner suits the system; None if unknown.
         users_own: The residuals come from a user: they are checked, and their numbers and
             Functions are moved to the mesh.
+        forcing: Set by the PDEs that can be the state of an `OptimalControl`.
     """
 
     fields: Mapping[str, Space]
@@ -61,3 +80,4 @@ class Formulation:
     pinned: tuple[str, ...] = ()
     iterative: bool | None = None
     users_own: bool = False
+    forcing: Forcing | None = None

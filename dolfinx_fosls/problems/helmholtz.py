@@ -6,9 +6,10 @@ import ufl
 
 from dolfinx_fosls.problems.conditions import split_boundary
 from dolfinx_fosls.problems.data import Context, Data
-from dolfinx_fosls.problems.formulation import Formulation
+from dolfinx_fosls.problems.formulation import Findings, Forcing, Formulation, Outcome
 from dolfinx_fosls.problems.pde import PDE
-from dolfinx_fosls.problems.spaces import H1, Hdiv
+from dolfinx_fosls.problems.resonance import warn_of_hidden_error
+from dolfinx_fosls.problems.spaces import H1, Hdiv, Space
 from dolfinx_fosls.problems.symbolic import Expr
 
 
@@ -17,7 +18,8 @@ class Helmholtz(PDE):
     """-div grad u - k^2 u = f, with sigma = grad u, in H1 x H(div).
 
     The functional is `length^2 ||f + div sigma + k^2 u||^2 + ||sigma - grad u||^2`.
-    `Dirichlet` sets u and `Neumann` sets sigma . n.
+    `Dirichlet` sets u and `Neumann` sets sigma . n. Near a resonance, or with too few cells a
+    wavelength, a small estimate can hide a large error; a `FoslsWarning` then says so.
 
     Attributes:
         f: The source.
@@ -27,16 +29,30 @@ class Helmholtz(PDE):
     f: Data
     k: Data
 
+    def spaces(self, dim: int) -> dict[str, Space]:
+        return {"u": H1(), "sigma": Hdiv()}
+
     def formulate(self, context: Context) -> Formulation:
         f = context.data(self.f, "f")
         k = context.coefficient(self.k, "k", positive=False)
-        length = context.number(context.length(self.length))
+        length = context.length(self.length)
+        weight = context.number(length)
         boundary = split_boundary(self.bcs, context.domain)
         if k.low == k.high == 0:
             boundary.require_dirichlet("with k = 0, u is determined only up to a constant")
 
-        def residuals(u: Expr, sigma: Expr) -> list[Expr]:
-            return [length * (f + ufl.div(sigma) + k.value**2 * u), sigma - ufl.grad(u)]
+        def residuals(u: Expr, sigma: Expr, source: Expr = f, weight: Expr = weight) -> list[Expr]:
+            return [weight * (source + ufl.div(sigma) + k.value**2 * u), sigma - ufl.grad(u)]
 
-        fields = {"u": H1(bcs=boundary.dirichlet), "sigma": Hdiv(bcs=boundary.neumann)}
-        return Formulation(fields, residuals, iterative=False)
+        def check(outcome: Outcome, source: Expr) -> None:
+            sigma = outcome.functions["sigma"]
+            load = source + ufl.div(sigma)
+            warn_of_hidden_error(context, outcome, ufl.grad, k.value**2, load)
+
+        def review(outcome: Outcome) -> Findings:
+            check(outcome, f)
+            return Findings()
+
+        fields = boundary.impose(self.spaces(context.dim))
+        forcing = Forcing(f, length, check=check)
+        return Formulation(fields, residuals, review, iterative=False, forcing=forcing)

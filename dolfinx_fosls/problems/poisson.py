@@ -7,9 +7,9 @@ import ufl
 from dolfinx_fosls.problems.bounds import friedrichs_constant, holds_dirichlet_data
 from dolfinx_fosls.problems.conditions import split_boundary
 from dolfinx_fosls.problems.data import Context, Data
-from dolfinx_fosls.problems.formulation import Findings, Formulation, Outcome
+from dolfinx_fosls.problems.formulation import Findings, Forcing, Formulation, Outcome
 from dolfinx_fosls.problems.pde import PDE
-from dolfinx_fosls.problems.spaces import H1, Hdiv
+from dolfinx_fosls.problems.spaces import H1, Hdiv, Space
 from dolfinx_fosls.problems.symbolic import Expr, inverse_root
 
 
@@ -29,16 +29,20 @@ class Poisson(PDE):
     f: Data = 0.0
     a: Data = 1.0
 
+    def spaces(self, dim: int) -> dict[str, Space]:
+        return {"u": H1(), "sigma": Hdiv()}
+
     def formulate(self, context: Context) -> Formulation:
         f = context.data(self.f, "f")
         a = context.coefficient(self.a, "a", (), (context.dim, context.dim))
         length = context.length(self.length)
-        weight = context.number(length / a.low**0.5)
+        forcing = Forcing(f, length / a.low**0.5)
+        weight = context.number(forcing.weight)
         boundary = split_boundary(self.bcs, context.domain)
         boundary.require_dirichlet("u is determined only up to a constant")
 
-        def residuals(u: Expr, sigma: Expr) -> list[Expr]:
-            balance = weight * (f + ufl.div(sigma))
+        def residuals(u: Expr, sigma: Expr, source: Expr = f, weight: Expr = weight) -> list[Expr]:
+            balance = weight * (source + ufl.div(sigma))
             return [balance, inverse_root(a.value, sigma - a.value * ufl.grad(u))]
 
         def review(outcome: Outcome) -> Findings:
@@ -47,5 +51,5 @@ class Poisson(PDE):
             balance, flux = outcome.residual_norms
             return Findings(flux + friedrichs_constant(context.domain) / length * balance)
 
-        fields = {"u": H1(bcs=boundary.dirichlet), "sigma": Hdiv(bcs=boundary.neumann)}
-        return Formulation(fields, residuals, review, iterative=True)
+        fields = boundary.impose(self.spaces(context.dim))
+        return Formulation(fields, residuals, review, iterative=True, forcing=forcing)

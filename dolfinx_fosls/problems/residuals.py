@@ -90,8 +90,9 @@ def _entities(measure: ufl.Measure, domain: Domain) -> np.ndarray | None:
     if data is None or data is domain.cell_tags or data is domain.facet_tags:
         measure = domain.dx(tags) if kind == "cell" else domain.ds(tags)
         data, tags = measure.subdomain_data(), [measure.subdomain_id()]
-    elif not isinstance(data, list) and data.topology is not domain.mesh.topology._cpp_object:
-        if getattr(data.topology, "_cpp_object", None) is not domain.mesh.topology._cpp_object:
+    elif not isinstance(data, list):
+        topology = getattr(data.topology, "_cpp_object", data.topology)
+        if topology is not domain.mesh.topology._cpp_object:
             raise InputError("a residual's measure has tags of another mesh; use domain.ds or dx")
     listed = get_integration_domains(fem.IntegralType[kind], data, tags)
     chosen = [entities for tag, entities in listed if tag in tags]

@@ -19,6 +19,15 @@ from dolfinx_fosls.problems.symbolic import Expr
 class Problem(ABC):
     """Base of `System` and the built-in PDEs. Its methods serve the package, not its users."""
 
+    @property
+    def space_time(self) -> bool:
+        """Whether x[0] is time."""
+        return False
+
+    @abstractmethod
+    def spaces(self, dim: int) -> Mapping[str, Space]:
+        """The fields' spaces on a mesh of dimension `dim`; conditions may be left out."""
+
     @abstractmethod
     def formulate(self, context: Context) -> Formulation:
         """State fields and residuals on the context's mesh."""
@@ -35,7 +44,7 @@ class Problem(ABC):
         context = _context(domain, degree)
         mesh = context.domain.mesh
         total = 0
-        for field in self.formulate(context).fields.values():
+        for field in self.spaces(context.dim).values():
             element = field.element(mesh, degree)
             for dim, dofs in enumerate(element.num_entity_dofs):
                 if dofs[0]:
@@ -75,6 +84,9 @@ class System(Problem):
             raise InputError(f"residuals must be a callable of ({arguments}): {error}") from None
         self.fields = dict(fields)
         self.residuals = residuals
+
+    def spaces(self, dim: int) -> Mapping[str, Space]:
+        return self.fields
 
     def formulate(self, context: Context) -> Formulation:
         def residuals(**fields: Expr) -> Any:
