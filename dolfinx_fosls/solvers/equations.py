@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 from dolfinx import fem, la
-from dolfinx.fem import petsc as fem_petsc
 from petsc4py import PETSc
 
 from dolfinx_fosls.problems.compiler import compile_forms
 from dolfinx_fosls.problems.discretization import Discretization
 from dolfinx_fosls.problems.formulation import Vectors
 from dolfinx_fosls.problems.spaces import count_owned_dofs
+from dolfinx_fosls.solvers import matrices
 from dolfinx_fosls.solvers.petsc import Owner
 from dolfinx_fosls.solvers.solution import Estimator
 
@@ -43,31 +43,18 @@ class Equations:
         ends = np.cumsum([0, *map(count_owned_dofs, self.spaces.values())]).tolist()
         self.slices = {name: slice(*ends[i : i + 2]) for i, name in enumerate(self.spaces)}
         self.fixed = {name: _fixed_dofs(discretization, name) for name in self.spaces}
-        self.blocks = {
-            block: own(self._assemble(block, form)) for block, form in forms.matrix.items()
-        }
-        for (row, column), matrix in list(self.blocks.items()):
-            if row != column:
-                self.blocks[column, row] = own(matrix.transpose(PETSc.Mat()))
+        self.blocks = {}
+        for (row, column), form in forms.matrix.items():
+            if row == column:
+                self.blocks[row, row] = own(matrices.assemble(form, self.free(row)))
+            else:
+                block = own(matrices.assemble(form, self.free(row), self.free(column)))
+                self.blocks[row, column] = block
+                self.blocks[column, row] = own(PETSc.Mat().createTranspose(block))
         nested = [[self.blocks.get((row, column)) for column in self.spaces] for row in self.spaces]
         self.matrix = own(PETSc.Mat().createNest(nested, comm=self.comm))
         self.rhs = own(PETSc.Vec().createMPI((ends[-1], None), comm=self.comm))
         self.correction = own(self.rhs.duplicate())
-
-    def _assemble(self, block: tuple[str, str], form: fem.Form) -> Any:
-        matrix = fem_petsc.create_matrix(form)
-        fem_petsc.assemble_matrix(matrix, form)
-        matrix.assemble()
-        free = matrix.createVecs()[::-1]
-        for name, vector in zip(block, free, strict=True):
-            vector.array[:] = self.free(name)
-        matrix.diagonalScale(*free)
-        if block[0] == block[1]:
-            free[0].array[:] = 1 - free[0].array
-            matrix.setDiagonal(free[0], PETSc.InsertMode.ADD_VALUES)
-        for vector in free:
-            vector.destroy()
-        return matrix
 
     def free(self, name: str) -> np.ndarray:
         """Which of a field's owned degrees of freedom are unknown."""
