@@ -1,0 +1,21 @@
+"""The `fosls` command. Each subcommand is imported when it runs, so that `--help` is instant."""
+
+from collections.abc import Sequence
+
+from dolfinx_fosls._imports import require
+from dolfinx_fosls.cli import failures, parser
+
+__all__ = ["main"]
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command with `arguments` (by default the process's) and return its exit status."""
+    options = parser.parse(arguments)
+
+    def command() -> int:
+        module = require(f"{__name__}.{options.command}", f"fosls {options.command}")
+        return int(module.run(options))
+
+    if options.command == "solve":
+        return failures.run_alone(lambda: failures.run_together(command))
+    return failures.run_alone(command)

@@ -1,0 +1,5 @@
+import sys
+
+from dolfinx_fosls.cli import main
+
+sys.exit(main())

@@ -1,0 +1,173 @@
+"""`fosls solve`: from options to a folder of results."""
+
+import json
+import time
+import warnings
+from argparse import Namespace
+from collections.abc import Callable
+from dataclasses import asdict
+from typing import Any
+
+from mpi4py import MPI
+
+import dolfinx_fosls as fosls
+from dolfinx_fosls._files import atomic_path
+from dolfinx_fosls._imports import require
+from dolfinx_fosls._parallel import collective_errors, on_root
+from dolfinx_fosls.adaptivity import AdaptiveRun, Doerfler, adapt
+from dolfinx_fosls.cli import inputs
+from dolfinx_fosls.cli.results import FIELDS, MODEL, PICTURE, REPORT, ResultFolder, check_room
+from dolfinx_fosls.errors import FileError, FoslsWarning, InputError
+from dolfinx_fosls.mesh import Domain
+from dolfinx_fosls.problems import Problem
+from dolfinx_fosls.solvers import Solution, solve
+
+REPORT_FORMAT, REPORT_VERSION = "dolfinx_fosls.report", 1
+TOLERANCE_MISSED = 3
+# Below what the results take, so that no run is refused that would have fitted.
+_BYTES_A_CELL = 20
+
+
+def run(options: Namespace) -> int:
+    """Solve and write. Collective."""
+    comm, start = MPI.COMM_WORLD, time.perf_counter()
+    folder = ResultFolder(options.output, comm)
+    _check_beforehand(options, folder, comm)
+    domain = inputs.make_domain(options)
+    problem = inputs.make_problem(options, domain)
+    if not (options.no_model and options.no_fields):
+        folder.check_room(_BYTES_A_CELL * domain.num_cells)
+
+    def say(line: str) -> None:
+        if comm.rank == 0 and not options.quiet:
+            print(line, flush=True)
+
+    say(
+        f"{options.problem} on {inputs.domain_name(options)}: {domain.num_cells:,} cells, "
+        f"degree {options.degree}, {comm.size} rank{'s' * (comm.size > 1)}"
+    )
+    ready = time.perf_counter()
+    solution, adaptive = _solve(options, problem, domain)
+    report = _report(options, solution, adaptive)
+    report["seconds"] = {"read": ready - start, "solve": time.perf_counter() - ready}
+    for name in ("num_dofs", "estimate", "error_bound", "cost"):
+        if (value := report[name]) is not None:
+            label = "unknowns" if name == "num_dofs" else name.replace("_", " ")
+            say(f"{label:12} {value:{',' if name == 'num_dofs' else '.4g'}}")
+    if solution.estimate == 0 and _is_zero(solution):
+        warnings.warn("all data is zero, and so is the solution", FoslsWarning, stacklevel=1)
+    with folder.staged():
+        _write(options, solution, report, folder, say)
+    say(f"{'wrote':12} {', '.join(report['files'])} in {options.output}")
+    return TOLERANCE_MISSED if report["converged"] is False else 0
+
+
+def _check_beforehand(options: Namespace, folder: ResultFolder, comm: MPI.Comm) -> None:
+    """Find now what would otherwise fail after the solve."""
+    if options.tol is None and options.max_dofs is None:
+        inputs.refuse(options, ["theta", "checkpoint", "resume"], "needs --tol or --max-dofs")
+    if options.resume and options.checkpoint is None:
+        raise InputError("--resume needs --checkpoint FILE")
+    if not options.overwrite:
+        folder.refuse_existing()
+    folder.check_room(1)
+
+    def check_checkpoint() -> None:
+        if options.checkpoint.exists() and not (options.resume or options.overwrite):
+            raise FileError(
+                f"{options.checkpoint} exists; pass --resume, or --overwrite to restart"
+            )
+        check_room(options.checkpoint.parent, [options.checkpoint.name], 1)
+
+    if options.checkpoint is not None:
+        on_root(comm, check_checkpoint)
+    with collective_errors(comm):
+        if not (options.no_fields and options.no_picture):
+            require("dolfinx_fosls.plotting", "writing fields and pictures")
+        if not options.no_fields:
+            require("meshio", "writing fields")
+
+
+def _solve(
+    options: Namespace, problem: Problem, domain: Domain
+) -> tuple[Solution, AdaptiveRun | None]:
+    if options.tol is None and options.max_dofs is None:
+        return solve(problem, domain, options.degree, solver=options.solver), None
+    given: dict[str, Any] = {"max_dofs": options.max_dofs} if options.max_dofs else {}
+    if options.theta is not None:
+        given["marking"] = Doerfler(options.theta)
+    adaptive = adapt(
+        problem,
+        domain,
+        options.degree,
+        tol=options.tol,
+        solver=options.solver,
+        checkpoint=options.checkpoint,
+        resume=options.resume,
+        progress=not options.quiet,
+        **given,
+    )
+    return adaptive.solution, adaptive
+
+
+def _is_zero(solution: Solution) -> bool:
+    nonzero = any(field.x.array.any() for field in solution.fields.values())
+    return not solution.domain.comm.allreduce(nonzero, op=MPI.LOR)
+
+
+def _report(options: Namespace, solution: Solution, adaptive: AdaptiveRun | None) -> dict[str, Any]:
+    """The contents of report.json; see docs/formats/report.md."""
+    return {
+        "format": REPORT_FORMAT,
+        "format_version": REPORT_VERSION,
+        "written_by": f"dolfinx_fosls {fosls.__version__}",
+        "arguments": options.arguments,
+        "problem": options.problem,
+        "domain": inputs.domain_name(options),
+        "dim": solution.domain.dim,
+        "num_cells": solution.domain.num_cells,
+        "degree": solution.degree,
+        "num_dofs": int(solution.num_dofs),
+        "estimate": solution.estimate,
+        "error_bound": solution.error_bound,
+        "cost": solution.cost,
+        "solver": solution.solver,
+        "iterations": int(solution.iterations),
+        "ranks": solution.domain.comm.size,
+        "converged": adaptive.converged if adaptive and options.tol else None,
+        "stopped_by": adaptive.reason if adaptive else None,
+        "history": [asdict(level) for level in adaptive.history] if adaptive else [],
+        "network": None,
+    }
+
+
+def _write(
+    options: Namespace,
+    solution: Solution,
+    report: dict[str, Any],
+    folder: ResultFolder,
+    say: Callable[[str], None],
+) -> None:
+    comm, start = solution.domain.comm, time.perf_counter()
+    left_out = {MODEL: options.no_model, FIELDS: options.no_fields, PICTURE: options.no_picture}
+    report["files"] = [*(name for name in left_out if not left_out[name]), REPORT]
+    if not options.no_model:
+        network = fosls.to_torch(solution, root=0)
+        with collective_errors(comm):
+            if network is not None:
+                network.metadata["problem"] = options.problem
+                network.save(folder.staging / MODEL)
+                fields = {name: [s.start, s.stop] for name, s in network.fields.items()}
+                report["network"] = {"depth": network.depth, "fields": fields}
+                say(f"{'network':12} depth {network.depth}, outputs {', '.join(fields)}")
+    if not options.no_fields:
+        solution.write(folder.staging / FIELDS)
+    if not options.no_picture:
+        solution.plot(folder.staging / PICTURE)
+    report["seconds"]["write"] = time.perf_counter() - start
+
+    def write_report() -> None:
+        with atomic_path(folder.staging / REPORT) as temporary:
+            temporary.write_text(json.dumps(report, indent=2, allow_nan=False) + "\n")
+
+    on_root(comm, write_report)
