@@ -1,0 +1,182 @@
+"""Feed-forward networks as the paper defines them."""
+
+from collections.abc import Callable, Iterable
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dolfinx_fosls._files import PathLike
+from dolfinx_fosls.errors import InputError, UnsupportedError
+from dolfinx_fosls.nn.layers import Activation, Layer
+
+# Numbers in one intermediate array of a layer-by-layer evaluation.
+_CHUNK_ENTRIES = 2**21
+
+
+class Network(torch.nn.Module):
+    """A feed-forward network of sparse layers with an activation per neuron.
+
+    Args:
+        layers: First to last; the last has no activation. They are copied.
+
+    Attributes:
+        in_features: The input dimension.
+        out_features: The output dimension.
+        fields: For each named field, the slice of the output that holds it.
+        metadata: Facts that are saved with the network, as JSON.
+    """
+
+    def __init__(self, layers: Iterable[Layer]) -> None:
+        given = list(layers)
+        if not given or not all(isinstance(layer, Layer) for layer in given):
+            raise InputError("a network needs one or more `Layer` objects")
+        for number, (before, after) in enumerate(pairwise(given), start=1):
+            if before.out_features != after.in_features:
+                raise InputError(
+                    f"layer {number} has {before.out_features} neurons, "
+                    f"but layer {number + 1} takes {after.in_features} inputs"
+                )
+        if set(given[-1].activation.kinds) - {"id"}:
+            raise InputError("the last layer's activation must be 'id'")
+        self._describe(given[0].in_features, given[-1].out_features, {})
+        double = any(layer.bias.dtype == torch.float64 for layer in given)
+        self.stack = torch.nn.ModuleList(Layer(*layer.to_scipy()) for layer in given)
+        self.to(given[0].bias.device, torch.float64 if double else torch.float32)
+
+    def _describe(self, inputs: int, outputs: int, fields: dict[str, slice]) -> None:
+        torch.nn.Module.__init__(self)
+        self.in_features, self.out_features, self.fields = inputs, outputs, fields
+        self.metadata: dict[str, Any] = {}
+
+    @property
+    def layers(self) -> list[Layer]:
+        """The layers, first to last."""
+        return [layer for layer in self.stack if isinstance(layer, Layer)]
+
+    @property
+    def depth(self) -> int:
+        """The number of layers, the output layer included."""
+        return len(self.stack)
+
+    @property
+    def size(self) -> int:
+        """The number of non-zero weights and biases."""
+        return sum(layer.size for layer in self.layers)
+
+    @property
+    def _like(self) -> Tensor:
+        """A tensor of the network's precision, on its device."""
+        return self.layers[0].bias
+
+    def forward(self, points: Any) -> Tensor:
+        """Evaluate at points (..., in_features), giving (..., out_features)."""
+        widest = max(max(len(layer.values), layer.out_features) for layer in self.layers)
+        return self._layer_by_layer(self._as_points(points), self.layers, widest, Layer.__call__)
+
+    def realize(self, points: Any) -> Tensor:
+        """Evaluate by multiplying out `layers`, a chunk of points at a time.
+
+        Each point costs as many operations as the network's size. Memory stays bounded
+        unless the points require a gradient; the weights count as constants.
+        """
+        layers = self.layers
+        widest = max(layer.out_features for layer in layers)
+        return self._layer_by_layer(self._as_points(points), layers, widest, _sparse_forward)
+
+    def to_layers(self) -> "Network":
+        """A plain `Network` of the present layers, which evaluates and saves them literally."""
+        literal = Network(self.layers)
+        literal.fields, literal.metadata = dict(self.fields), dict(self.metadata)
+        return literal
+
+    def to_sequential(self, max_entries: int = 2**24) -> torch.nn.Sequential:
+        """A trainable copy made of dense `torch.nn.Linear` layers and activations.
+
+        Args:
+            max_entries: Refuse if the dense matrices would hold more numbers than this.
+        """
+        layers = self.layers
+        entries = sum(layer.in_features * layer.out_features for layer in layers)
+        if entries > max_entries:
+            raise UnsupportedError(
+                f"dense layers would hold {entries:,} numbers, more than max_entries="
+                f"{max_entries:,}; raise that limit or use the sparse to_layers()"
+            )
+        result = torch.nn.Sequential()
+        for layer in layers:
+            # On "meta", so that no random numbers are drawn for weights that get replaced.
+            linear = torch.nn.Linear(layer.in_features, layer.out_features, device="meta")
+            linear.weight = torch.nn.Parameter(layer.weight.to_dense())
+            linear.bias = torch.nn.Parameter(layer.bias.clone())
+            result.append(linear)
+            if layer.activation.kinds == ["relu"]:
+                result.append(torch.nn.ReLU())
+            elif layer.activation.kinds != ["id"]:
+                result.append(Activation(layer.activation.codes.clone()))
+        return result
+
+    def save(self, path: PathLike) -> None:
+        """Write the network atomically, in the format that the suffix names.
+
+        `.safetensors` is read back by `load`. `.pt2` (for `torch.export.load`) and `.onnx`
+        run without this package and take points of shape (n, in_features) for any n.
+        """
+        from dolfinx_fosls.nn.storage import save  # It imports this module.
+
+        save(self, path)
+
+    def _as_points(self, points: Any, keep_precision: bool = False) -> Tensor:
+        if not isinstance(points, Tensor):
+            try:
+                # A copy: torch refuses negative strides and warns of read-only arrays.
+                points = torch.from_numpy(np.array(points, order="C")).to(self._like.device)
+            except (TypeError, ValueError) as error:
+                raise InputError(f"the points are not an array of numbers: {error}") from error
+        if points.is_complex():
+            raise UnsupportedError("complex points are not supported")
+        if points.ndim == 0 or points.shape[-1] != self.in_features:
+            raise InputError(
+                f"the points must have shape (..., {self.in_features}), not {tuple(points.shape)}"
+            )
+        if points.device != self._like.device:
+            raise InputError(
+                f"the points are on {points.device}, the network on {self._like.device}"
+            )
+        return points if keep_precision else points.to(self._like.dtype)
+
+    def _layer_by_layer(
+        self, points: Tensor, layers: list[Layer], widest: int, step: Callable[..., Tensor]
+    ) -> Tensor:
+        def evaluate(chunk: Tensor) -> Tensor:
+            x = chunk.T.contiguous()
+            for layer in layers:
+                x = step(layer, x)
+            # A sparse layer may ignore the very coordinate that is NaN.
+            return x.T.masked_fill(chunk.isnan().any(1, keepdim=True), torch.nan)
+
+        rows = points.reshape(-1, self.in_features)
+        values = in_chunks(evaluate, max(1, _CHUNK_ENTRIES // max(widest, 1)), rows)
+        return values.reshape(*points.shape[:-1], self.out_features)
+
+
+def _sparse_forward(layer: Layer, x: Tensor) -> Tensor:
+    return layer.activation(torch.sparse.mm(layer.weight, x) + layer.bias[:, None])
+
+
+def in_chunks(function: Callable[..., Tensor], rows: int, *arrays: Tensor) -> Tensor:
+    """Apply `function` to `rows` rows at a time; to all at once in a traced graph."""
+    if torch.compiler.is_compiling() or len(arrays[0]) <= rows:
+        return function(*arrays)
+    chunks = zip(*(array.split(rows) for array in arrays), strict=True)
+    first = function(*next(chunks))
+    if first.requires_grad:
+        return torch.cat([first, *(function(*chunk) for chunk in chunks)])
+    # Small results kept between large temporaries would fragment the heap without bound.
+    result = first.new_empty(len(arrays[0]), *first.shape[1:])
+    result[:rows] = first
+    for number, chunk in enumerate(chunks, start=1):
+        result[number * rows : (number + 1) * rows] = function(*chunk)
+    return result
