@@ -52,8 +52,9 @@ _PUBLIC: dict[str, list[str]] = {
     ],
     "solvers": ["solve", "Solution", "Solver"],
     "adaptivity": ["adapt", "adapt_levels", "Doerfler", "Maximum"],
-    "translate": ["to_torch", "basis_network", "LeastSquaresLoss", "estimate"],
+    "translate": ["to_torch", "grow", "basis_network", "LeastSquaresLoss", "estimate"],
     "nn": [],
+    "plotting": [],
 }
 
 if TYPE_CHECKING:

@@ -1,11 +1,14 @@
 """The normal equations of a discretization as PETSc matrices and vectors."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from dolfinx import fem, la
 from petsc4py import PETSc
 
+from dolfinx_fosls._parallel import any_rank
+from dolfinx_fosls.errors import InputError
 from dolfinx_fosls.problems.compiler import compile_forms
 from dolfinx_fosls.problems.discretization import Discretization
 from dolfinx_fosls.problems.formulation import Vectors
@@ -55,6 +58,27 @@ class Equations:
         self.matrix = own(PETSc.Mat().createNest(nested, comm=self.comm))
         self.rhs = own(PETSc.Vec().createMPI((ends[-1], None), comm=self.comm))
         self.correction = own(self.rhs.duplicate())
+        diagonals = [own(self.blocks[name, name].getDiagonal()) for name in self.spaces]
+        self.diagonal = np.concatenate([diagonal.array_r for diagonal in diagonals])
+        if any_rank(self.comm, not np.isfinite(self.diagonal).all()):
+            raise discretization.context.blame_non_finite()
+        for name, part in self.slices.items():
+            if any_rank(self.comm, (self.diagonal[part] <= 0).any()):
+                raise InputError(f"no residual determines {name!r} on a part of the mesh")
+
+    def monolithic(self) -> Any:
+        """A new matrix with all blocks in one, as factorizations need it."""
+        matrix = self.matrix.convert("aij", PETSc.Mat())
+        matrix.setOption(PETSc.Mat.Option.SPD, True)
+        return matrix
+
+    def count_nonzeros(self) -> int:
+        """The entries on all ranks. Collective."""
+        stored = {block: m for block, m in self.blocks.items() if m.type != "transpose"}
+        return sum(
+            int(matrix.getInfo()["nz_used"]) * (1 if row == column else 2)
+            for (row, column), matrix in stored.items()
+        )
 
     def free(self, name: str) -> np.ndarray:
         """Which of a field's owned degrees of freedom are unknown."""
@@ -78,6 +102,12 @@ class Equations:
             part = self.rhs.array[self.slices[name]]
             part[:] = values
             part[self.fixed[name]] = 0
+
+    def add_correction(self, functions: Mapping[str, fem.Function]) -> None:
+        """Add `correction` to the fields."""
+        for name, part in self.slices.items():
+            functions[name].x.array[: part.stop - part.start] += self.correction.array_r[part]
+            functions[name].x.scatter_forward()
 
     def corrections(self) -> Vectors:
         """A copy of `correction`, by field."""

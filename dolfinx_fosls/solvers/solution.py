@@ -118,14 +118,17 @@ class Estimator:
         return result, np.maximum(totals, 0).tolist()
 
     def solution(
-        self, apply_inverse: Callable[[Vectors], Vectors] | None = None, **details: Any
+        self,
+        apply_inverse: Callable[[Vectors], Vectors] | None = None,
+        known: tuple[fem.Function, list[float]] | None = None,
+        **details: Any,
     ) -> Solution:
-        """Wrap the current functions, which the Solution then shares."""
+        """Wrap the current functions, which the Solution then shares; `known` are their `squares`."""
         discretization = self.discretization
         formulation, functions = discretization.formulation, discretization.functions
         if formulation.gauge:
             formulation.gauge(functions)
-        indicators, squares = self.squares()
+        indicators, squares = known or self.squares()
         indicators.x.array[:] = np.sqrt(np.maximum(indicators.x.array, 0))
         outcome = Outcome(functions, np.sqrt(squares).tolist(), apply_inverse)
         findings = formulation.review(outcome) if formulation.review else Findings()
