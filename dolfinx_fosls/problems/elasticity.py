@@ -52,6 +52,8 @@ class Elasticity(PDE):
         lam = context.coefficient(self.lam, "lam", positive=False)
         # The eigenvalues of C: on trace-free matrices, and on multiples of the identity.
         shear, bulk = 2 * mu.value, 2 * mu.value + dim * lam.value
+        # The two forms differ only in the weight of a change of volume.
+        resistance = shear + context.number(dim * (self.form == "energy")) * lam.value
         if lam.low < 0:
             context.coefficient(bulk, f"2 mu + {dim} lam")
         forcing = Forcing(f, context.length(self.length) / mu.low**0.5)
@@ -62,14 +64,13 @@ class Elasticity(PDE):
         def residuals(u: Expr, sigma: Expr, source: Expr = f, weight: Expr = weight) -> list[Expr]:
             strain = ufl.sym(ufl.grad(u))
             distortion = ufl.dev(sigma - shear * strain) / ufl.sqrt(shear)
-            scale = ufl.sqrt((shear if self.form == "compliance" else bulk) / dim)
-            dilation = scale * (ufl.tr(sigma) / bulk - ufl.div(u))
+            dilation = ufl.sqrt(resistance / dim) * (ufl.tr(sigma) / bulk - ufl.div(u))
             return [weight * (source + ufl.div(sigma)), distortion, dilation]
 
         def gauge(functions: Mapping[str, fem.Function]) -> None:
             """Minimise along sigma = I, which rounding hides from the matrix for lam >> mu."""
             sigma = Hdiv(shape=dim).view(functions["sigma"])
-            stiffness = (shear if self.form == "compliance" else bulk) / bulk
+            stiffness = resistance / bulk
             defect = ufl.div(functions["u"]) - ufl.tr(sigma) / bulk
             dx = ufl.dx(mesh, degree=2 * context.degree + 4)
             slope, curvature = integrate(mesh, [stiffness * defect * dx, stiffness / bulk * dx])

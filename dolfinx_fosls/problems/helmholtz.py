@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import ufl
 
 from dolfinx_fosls.problems.conditions import split_boundary
-from dolfinx_fosls.problems.data import Context, Data
+from dolfinx_fosls.problems.data import Coefficient, Context, Data
 from dolfinx_fosls.problems.formulation import Findings, Forcing, Formulation, Outcome
 from dolfinx_fosls.problems.pde import PDE
 from dolfinx_fosls.problems.resonance import warn_of_hidden_error
@@ -45,9 +45,10 @@ class Helmholtz(PDE):
             return [weight * (source + ufl.div(sigma) + k.value**2 * u), sigma - ufl.grad(u)]
 
         def check(outcome: Outcome, source: Expr) -> None:
-            sigma = outcome.functions["sigma"]
-            load = source + ufl.div(sigma)
-            warn_of_hidden_error(context, outcome, ufl.grad, k.value**2, load)
+            least = 0.0 if k.low < 0 < k.high else min(k.low**2, k.high**2)
+            k_squared = Coefficient(k.value**2, least, max(k.low**2, k.high**2))
+            load = source + ufl.div(outcome.functions["sigma"])
+            warn_of_hidden_error(context, outcome, ufl.grad, k_squared, load)
 
         def review(outcome: Outcome) -> Findings:
             check(outcome, f)

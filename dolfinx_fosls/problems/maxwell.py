@@ -6,7 +6,7 @@ import ufl
 
 from dolfinx_fosls.errors import InputError, UnsupportedError
 from dolfinx_fosls.problems.conditions import split_boundary
-from dolfinx_fosls.problems.data import Context, Data
+from dolfinx_fosls.problems.data import Coefficient, Context, Data
 from dolfinx_fosls.problems.formulation import Findings, Forcing, Formulation, Outcome
 from dolfinx_fosls.problems.pde import PDE
 from dolfinx_fosls.problems.resonance import warn_of_hidden_error
@@ -55,7 +55,9 @@ class Maxwell(PDE):
         def check(outcome: Outcome, source: Expr) -> None:
             if c.high < 0:
                 load = source - ufl.curl(outcome.functions["sigma"])
-                warn_of_hidden_error(context, outcome, ufl.curl, -c.value, load)
+                warn_of_hidden_error(
+                    context, outcome, ufl.curl, Coefficient(-c.value, -c.high, -c.low), load
+                )
 
         def review(outcome: Outcome) -> Findings:
             check(outcome, f)

@@ -22,7 +22,8 @@ class Parabolic(PDE):
     `length^2 / a_min ||u_t + div sigma + b . grad u + c u - f||^2
     + ||a^(-1/2) (sigma + a grad u)||^2 + ||u(0) - u0||^2`.
     `Dirichlet` sets u. `Neumann(g)` asks for a grad u . n = g, as in `Poisson`, and adds
-    `length / a_min ||sigma . n + g||^2`. Space has one or two dimensions.
+    `length / a_min ||sigma . n + g||^2`. Space has one or two dimensions. By default, `length` is
+    at most the distance (a_min T)^(1/2) that diffusion covers, which keeps a small a accurate.
 
     Attributes:
         f: The source.
@@ -55,6 +56,8 @@ class Parabolic(PDE):
                 f"c must not be negative, but reaches {c.low:g}; solve for exp({c.low:g} t) u"
             )
         length = context.length(self.length, first_axis=1)
+        if self.length is None:
+            length = min(length, (a.low * mesh.duration) ** 0.5)
         weight = context.number(length / a.low**0.5)
         wall = context.number((length / a.low) ** 0.5)
         fluxes = mesh.neumann_data()

@@ -4,7 +4,6 @@ Least squares damps the modes that the operator nearly annihilates. The Galerkin
 same mesh damps them far less, so the distance between the two solutions reveals the loss.
 """
 
-import warnings
 from collections.abc import Callable
 
 from mpi4py import MPI
@@ -13,9 +12,9 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 
-from dolfinx_fosls.errors import FoslsWarning
+from dolfinx_fosls.errors import warn
 from dolfinx_fosls.problems.compiler import compile_forms
-from dolfinx_fosls.problems.data import Context
+from dolfinx_fosls.problems.data import Coefficient, Context
 from dolfinx_fosls.problems.formulation import Outcome
 from dolfinx_fosls.problems.residuals import data_degree
 from dolfinx_fosls.problems.spaces import count_owned_dofs
@@ -25,36 +24,45 @@ type Operator = Callable[[np.ndarray], np.ndarray]
 
 _FEWEST_NODES_A_WAVELENGTH = 3
 _MOST_STEPS = 12
+_ADVICE = "raise the degree or refine the mesh"
 
 
 def warn_of_hidden_error(
     context: Context,
     outcome: Outcome,
     derivative: Callable[[Expr], Expr],
-    k_squared: Expr,
+    k_squared: Coefficient,
     load: Expr,
 ) -> None:
     """Check a solution of D* D u - k^2 u = f with sigma = D u; `load` is f - D* sigma_h."""
-    phase = context.values(k_squared * ufl.CellDiameter(context.domain.mesh) ** 2).max(initial=0)
-    phase = np.sqrt(context.domain.comm.allreduce(float(phase), op=MPI.MAX))
-    if _FEWEST_NODES_A_WAVELENGTH * phase > 2 * np.pi * context.degree:
-        _warn(
-            f"the mesh has only {2 * np.pi / phase:.2g} cells a wavelength, too few for degree "
-            f"{context.degree}, so the error may be far larger than the estimate"
+    if cells := _too_few_cells_a_wavelength(context, k_squared):
+        warn(
+            f"the mesh has only {cells:.2g} cells a wavelength, too few for degree "
+            f"{context.degree}, so the error may be far larger than the estimate; {_ADVICE}"
         )
     elif outcome.apply_inverse is not None:
-        hidden, size = _distance_to_galerkin(context, outcome, derivative, k_squared, load)
+        hidden, size = _distance_to_galerkin(context, outcome, derivative, k_squared.value, load)
         estimate = float(np.linalg.norm(outcome.residual_norms))
-        if hidden > max(0.1 * size, 0.5 * estimate) or hidden > max(0.01 * size, 2 * estimate):
-            _warn(
-                f"the problem is too near a resonance for this mesh: u is off by about "
-                f"{hidden / size:.0%} ({hidden:.2g} in the energy norm), which the estimate "
-                f"{estimate:.2g} hides"
+        if hidden > max(0.05 * size, estimate) or hidden > max(0.5 * size, 0.25 * estimate):
+            warn(
+                f"a resonance is too near for this mesh: u seems off by "
+                f"{min(hidden / size, 1):.0%}, which the estimate {estimate:.2g} hides; {_ADVICE}"
             )
 
 
-def _warn(message: str) -> None:
-    warnings.warn(f"{message}; raise the degree or refine the mesh", FoslsWarning, stacklevel=2)
+def _too_few_cells_a_wavelength(context: Context, k_squared: Coefficient) -> float | None:
+    """The fewest cells a wavelength, by longest edges, if that is too few."""
+    domain = context.domain
+
+    def cells(phases_squared: np.ndarray) -> float | None:
+        phase = domain.comm.allreduce(float(phases_squared.max(initial=0)), op=MPI.MAX) ** 0.5
+        too_few = _FEWEST_NODES_A_WAVELENGTH * phase > 2 * np.pi * context.degree
+        return 2 * np.pi / phase if too_few else None
+
+    fewest = cells(k_squared.high * domain.mesh.h(domain.dim, domain.cells()) ** 2)
+    if fewest and k_squared.low < k_squared.high:
+        return cells(context.values(k_squared.value * ufl.CellDiameter(domain.mesh) ** 2))
+    return fewest
 
 
 def _distance_to_galerkin(
@@ -65,18 +73,14 @@ def _distance_to_galerkin(
     load: Expr,
 ) -> tuple[float, float]:
     """The energy norms of the Galerkin solution minus u_h, and of the larger of the two."""
-    u, sigma, apply_inverse = (
-        outcome.functions["u"],
-        outcome.functions["sigma"],
-        outcome.apply_inverse,
-    )
+    u, sigma = outcome.functions["u"], outcome.functions["sigma"]
+    apply_inverse = outcome.apply_inverse
     assert apply_inverse is not None
     space, comm = u.function_space, context.domain.comm
     owned = count_owned_dofs(space)
     test, w, sign = ufl.TestFunction(space), fem.Function(space), context.number(1.0)
-    defect = ufl.inner(load + k_squared * u, test) + ufl.inner(
-        sigma - derivative(u), derivative(test)
-    )
+    defect = ufl.inner(load + k_squared * u, test)
+    defect += ufl.inner(sigma - derivative(u), derivative(test))
     action = ufl.inner(derivative(w), derivative(test)) + sign * k_squared * ufl.inner(w, test)
     forms = compile_forms(
         space.mesh,
