@@ -1,5 +1,9 @@
 """The package's exceptions and warnings. Collective calls raise them on every rank."""
 
+import contextlib
+import warnings
+from pathlib import Path
+
 
 class FoslsError(Exception):
     """Base of every error that this package raises on purpose."""
@@ -31,3 +35,9 @@ class MissingDependencyError(FoslsError, ImportError):
 
 class FoslsWarning(UserWarning):
     """A result was computed but needs a second look."""
+
+
+def warn(message: str) -> None:
+    """Emit a `FoslsWarning` that points at the caller's line outside this package."""
+    inside = (f"{Path(__file__).parent}/", str(Path(contextlib.__file__).with_suffix("")))
+    warnings.warn(message, FoslsWarning, stacklevel=2, skip_file_prefixes=inside)

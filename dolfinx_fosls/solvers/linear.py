@@ -1,13 +1,12 @@
 """One PETSc solver for the normal equations: Cholesky, or preconditioned CG."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_fosls.errors import FoslsWarning, InputError, SolverError
+from dolfinx_fosls.errors import InputError, SolverError, warn
 from dolfinx_fosls.problems.discretization import Discretization
 from dolfinx_fosls.solvers.cycles import AMG_OPTIONS
 from dolfinx_fosls.solvers.equations import Equations
@@ -102,7 +101,7 @@ class LinearSolver:
         self._unread = set()
         if unread:
             message = f"PETSc did not use these petsc_options: {', '.join(unread)}"
-            warnings.warn(message, FoslsWarning, stacklevel=2)
+            warn(message)
         self.error = self._goal.error
         self._check_convergence()
         return 0 if self.method == "direct" else int(ksp.its)

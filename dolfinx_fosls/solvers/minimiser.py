@@ -1,7 +1,6 @@
 """Driving the functional down to its minimum, and making sure that it got there."""
 
 import time
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
@@ -10,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_fosls.errors import FoslsWarning, InputError, SolverError
+from dolfinx_fosls.errors import InputError, SolverError, warn
 from dolfinx_fosls.problems.discretization import Discretization
 from dolfinx_fosls.problems.formulation import Vectors
 from dolfinx_fosls.solvers import choice
@@ -84,7 +83,7 @@ class Minimiser:
             if not self._may_fall_back:
                 raise
             self._may_fall_back = False
-            warnings.warn(f"{error}; using the direct solver instead", FoslsWarning, stacklevel=3)
+            warn(f"{error}; using the direct solver instead")
             self._start("direct")
 
     def _refuse_singular(self, linear: LinearSolver) -> None:
