@@ -1,0 +1,133 @@
+"""The sparse affine map from inputs to weighted residuals, and the sum of their squares."""
+
+import warnings
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from dolfinx_fosls.nn.linear import LinearMap
+
+# Rows that are worked on at once, so that their residuals stay in the processor's cache.
+_BLOCK_ROWS = 4096
+
+
+class ResidualMap:
+    """r = matrix @ (z, 1), on the device and in the precision of z. Never changed.
+
+    Attributes:
+        matrix: Its last column is the constant term.
+        cells: The cell of each row.
+        remainder: For each cell, the part of the functional that no input changes.
+    """
+
+    def __init__(self, matrix: sp.csr_array, cells: np.ndarray, remainder: np.ndarray) -> None:
+        self.matrix, self.cells, self.remainder = matrix, cells, remainder
+        self._blocks: dict[np.dtype, list[tuple[np.ndarray, sp.csr_array, sp.csr_array]]] = {}
+        self._tensors: dict[tuple[torch.device, torch.dtype, bool], Tensor] = {}
+
+    def __deepcopy__(self, memo: dict) -> "ResidualMap":
+        return self
+
+    def __reduce__(self) -> tuple:
+        return ResidualMap, (self.matrix, self.cells, self.remainder)
+
+    def total(self, z: Tensor) -> Tensor:
+        """The functional: (batch, inputs) -> (batch,)."""
+        if not z.is_cpu:
+            return self.residuals(z).square().sum(-1) + self._total_remainder
+        return _SumOfSquares.apply(z, self, z.requires_grad and torch.is_grad_enabled())[0]
+
+    def per_cell(self, z: Tensor) -> Tensor:
+        """Its part in each cell: (batch, inputs) -> (batch, cells)."""
+        remainder = z.new_tensor(self.remainder).expand(len(z), -1)
+        cells = torch.as_tensor(self.cells, device=z.device)
+        return remainder.index_add(1, cells, self.residuals(z).square())
+
+    def residuals(self, z: Tensor) -> Tensor:
+        """(..., inputs) -> (..., rows), differentiable any number of times."""
+        return LinearMap.apply(torch.nn.functional.pad(z, (0, 1), value=1.0), self._multiply, False)
+
+    def gradient(self, z: Tensor) -> Tensor:
+        """The functional's gradient, itself differentiable."""
+        return 2 * LinearMap.apply(self.residuals(z), self._multiply, True)[..., :-1]
+
+    def sweep(self, z: np.ndarray, with_gradient: bool) -> tuple[np.ndarray, Tensor]:
+        """The functional and half its gradient, in one pass that never stores all residuals."""
+        totals = np.full(len(z), self._total_remainder)
+        # From NumPy, which asks for huge pages: torch's page faults would cost as much as the rest.
+        half = torch.from_numpy(np.zeros(z.shape if with_gradient else (len(z), 0), z.dtype))
+        if z.dtype not in self._blocks:
+            self._blocks[z.dtype] = self._cut(z.dtype)
+        for columns, matrix, transposed in self._blocks[z.dtype]:
+            inputs = np.empty((len(columns) + 1, len(z)), z.dtype)
+            inputs[:-1] = z.take(columns, axis=1, mode="clip").T if z.flags["C"] else z.T[columns]
+            inputs[-1] = 1
+            residuals = matrix @ inputs
+            totals += np.einsum("ij,ij->j", residuals, residuals)
+            if with_gradient:
+                part = torch.from_numpy((transposed @ residuals).T.copy())
+                half.scatter_add_(1, torch.from_numpy(columns).expand_as(part), part)
+        return totals.astype(z.dtype), half
+
+    @cached_property
+    def _total_remainder(self) -> float:
+        return float(self.remainder.sum())
+
+    def _cut(self, dtype: np.dtype) -> list[tuple[np.ndarray, sp.csr_array, sp.csr_array]]:
+        """Runs of rows: the inputs that they use, their matrix on those, and its transpose."""
+        num_rows, width = self.matrix.shape
+        blocks = []
+        for start, stop in pairwise([*range(0, num_rows, _BLOCK_ROWS), num_rows]):
+            rows = self.matrix[start:stop]
+            columns = np.union1d(rows.indices, [width - 1])
+            indices = np.searchsorted(columns, rows.indices).astype(np.int32)
+            entries = (rows.data.astype(dtype), indices, rows.indptr.astype(np.int32))
+            matrix = sp.csr_array(entries, shape=(stop - start, len(columns)))
+            blocks.append((columns[:-1].astype(np.int64), matrix, matrix.T.tocsr()[:-1]))
+        return blocks
+
+    def _multiply(self, x: Tensor, transposed: bool) -> Tensor:
+        key = (x.device, x.dtype, transposed)
+        if key not in self._tensors:
+            matrix = self.matrix.T.tocsr() if transposed else self.matrix
+            parts = map(torch.as_tensor, (matrix.indptr, matrix.indices, matrix.data))
+            with warnings.catch_warnings(action="ignore"):  # Torch calls this layout a beta.
+                tensor = torch.sparse_csr_tensor(*parts, matrix.shape)  # type: ignore[call-arg]
+                self._tensors[key] = tensor.to(x.device, x.dtype)
+        return (self._tensors[key] @ x.T.contiguous()).T
+
+
+class _SumOfSquares(torch.autograd.Function):
+    """`ResidualMap.sweep` for autograd; further derivatives take the unfused way."""
+
+    @staticmethod
+    def forward(z: Tensor, residuals: ResidualMap, with_gradient: bool) -> tuple[Tensor, list]:
+        totals, half = residuals.sweep(z.detach().numpy(), with_gradient)
+        return torch.from_numpy(totals), [half] if with_gradient else []
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple, output: tuple) -> None:
+        ctx.save_for_backward(inputs[0])
+        ctx.save_for_forward(inputs[0])
+        ctx.residuals, ctx.unused = inputs[1], output[1]
+
+    @staticmethod
+    def backward(ctx: Any, outer: Tensor, _: None) -> tuple[Tensor, None, None]:
+        (z,) = ctx.saved_tensors
+        if ctx.unused and not torch.is_grad_enabled():
+            return ctx.unused.pop().mul_(2 * outer[:, None]), None, None
+        return ctx.residuals.gradient(z) * outer[:, None], None, None
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, *_: None) -> tuple[Tensor, None]:
+        return (ctx.residuals.gradient(*ctx.saved_tensors) * tangent).sum(-1), None
+
+    @staticmethod
+    def vmap(info: Any, dims: tuple, z: Tensor, residuals: ResidualMap, _: bool) -> tuple:
+        z = z.movedim(dims[0], 0)
+        return (residuals.total(z.flatten(0, 1)).reshape(z.shape[:2]), []), (0, [])
