@@ -1,9 +1,11 @@
 """Residuals in one normal form: an expression, where it is integrated, and how accurately."""
 
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import basix
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -77,7 +79,17 @@ def normalise(
         )
     expression = expand_derivatives(expression)
     chosen = measure.metadata().get("quadrature_degree", 2 * data_degree(expression, degree))
-    return Residual(expression, kind, _entities(measure, domain), int(chosen), number)
+    chosen = _with_positive_weights(int(chosen), domain.dim - (kind != "cell"))
+    return Residual(expression, kind, _entities(measure, domain), chosen, number)
+
+
+@functools.cache
+def _with_positive_weights(degree: int, dim: int) -> int:
+    """The lowest degree from `degree` on whose rule keeps the functional a sum of squares."""
+    simplex = basix.CellType[("interval", "triangle", "tetrahedron")[dim - 1]]
+    while (np.asarray(basix.make_quadrature(simplex, degree)[1]) <= 0).any():
+        degree += 1
+    return degree
 
 
 def _entities(measure: ufl.Measure, domain: Domain) -> np.ndarray | None:
