@@ -3,7 +3,6 @@
 import os
 import sys
 import time
-import warnings
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -12,7 +11,7 @@ from typing import NoReturn
 
 from mpi4py import MPI
 
-from dolfinx_fosls.errors import FoslsWarning, InputError
+from dolfinx_fosls.errors import InputError, warn
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _RANKS_ON_NODE = ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE", "SLURM_NTASKS_PER_NODE")
@@ -63,7 +62,7 @@ def _check_launcher() -> None:
             if variable in _LAUNCHERS:
                 raise InputError(message)
             # Only a warning, since a shell started by srun passes the variable on too.
-            warnings.warn(message, FoslsWarning, stacklevel=1)
+            warn(message)
 
 
 def _share_cores() -> None:

@@ -13,6 +13,7 @@ from dolfinx_fosls._imports import require
 from dolfinx_fosls.errors import FoslsError, FoslsWarning
 
 _PATIENCE = 3.0  # seconds that a failed rank waits for the others to fail too
+_LAST_RESORT = 15  # seconds after Ctrl-C at which the system ends a rank that is stuck
 
 
 def run_alone(command: Callable[[], int]) -> int:
@@ -32,21 +33,37 @@ def run_together(command: Callable[[], int]) -> int:
     """The exit status of a command that all MPI ranks run."""
     comm = require("mpi4py.MPI", "this command").COMM_WORLD
     failed = comm.Dup()  # Its barrier cannot be mistaken for one of the command's.
-    interrupt_handler = signal.getsignal(signal.SIGINT)
+    earlier_handler = signal.getsignal(signal.SIGINT)
     try:
+        if comm.size > 1:
+            signal.signal(signal.SIGINT, _interrupt)
         _show_warnings(comm.rank == 0)
         status = command()
-    except (Exception, KeyboardInterrupt) as error:
+    except (Exception, KeyboardInterrupt, _Interrupt) as error:
         signal.signal(signal.SIGINT, signal.SIG_IGN)
+        if _is_interrupt(error):
+            signal.alarm(0)
         everyone, deadline = failed.Ibarrier(), time.monotonic() + _PATIENCE
         while not (together := everyone.Test()) and time.monotonic() < deadline:
             time.sleep(0.01)
         status = _report(error) if comm.rank == 0 or not together else _status(error)
         if not together:  # The others wait for this rank, or are deep in a solver.
             require("dolfinx_fosls._runtime", "this command").abort(status)
-        signal.signal(signal.SIGINT, interrupt_handler)
+    finally:
+        signal.signal(signal.SIGINT, earlier_handler)
     failed.Free()
     return status
+
+
+class _Interrupt(BaseException):
+    """Ctrl-C on several ranks. It finds each at another place, so unlike a KeyboardInterrupt
+    it must not be passed on through `collective_errors`.
+    """
+
+
+def _interrupt(*details: object) -> None:
+    signal.alarm(_LAST_RESORT)
+    raise _Interrupt
 
 
 def _status(error: BaseException) -> int:
@@ -56,7 +73,8 @@ def _status(error: BaseException) -> int:
 def _is_interrupt(error: BaseException | None) -> bool:
     """PETSc and the import system wrap an interrupt in exceptions of their own."""
     return error is not None and (
-        isinstance(error, KeyboardInterrupt) or _is_interrupt(error.__cause__ or error.__context__)
+        isinstance(error, KeyboardInterrupt | _Interrupt)
+        or _is_interrupt(error.__cause__ or error.__context__)
     )
 
 

@@ -2,7 +2,6 @@
 
 import json
 import time
-import warnings
 from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import asdict
@@ -17,7 +16,7 @@ from dolfinx_fosls._parallel import collective_errors, on_root
 from dolfinx_fosls.adaptivity import AdaptiveRun, Doerfler, adapt
 from dolfinx_fosls.cli import inputs
 from dolfinx_fosls.cli.results import FIELDS, MODEL, PICTURE, REPORT, ResultFolder, check_room
-from dolfinx_fosls.errors import FileError, FoslsWarning, InputError
+from dolfinx_fosls.errors import FileError, InputError, warn
 from dolfinx_fosls.mesh import Domain
 from dolfinx_fosls.problems import Problem
 from dolfinx_fosls.solvers import Solution, solve
@@ -55,7 +54,7 @@ def run(options: Namespace) -> int:
             label = "unknowns" if name == "num_dofs" else name.replace("_", " ")
             say(f"{label:12} {value:{',' if name == 'num_dofs' else '.4g'}}")
     if solution.estimate == 0 and _is_zero(solution):
-        warnings.warn("all data is zero, and so is the solution", FoslsWarning, stacklevel=1)
+        warn("all data is zero, and so is the solution")
     with folder.staged():
         _write(options, solution, report, folder, say)
     say(f"{'wrote':12} {', '.join(report['files'])} in {options.output}")

@@ -62,7 +62,8 @@ def plot_solution(
     ]
     titles += ["mesh", "error indicators"]
     layout = on_root(mesh.comm, lambda: _layout(titles, title, cut, labels, path is None))
-    figure, panels = layout or (None, [None] * len(titles))
+    figure = layout[0] if layout else None
+    panels: Sequence[Axes | None] = layout[1] if layout else [None] * len(titles)
     for function, axes in zip(functions, panels, strict=False):
         draw_function(function, axes, plane=cut.plane)
     draw_mesh(mesh, panels[-2], plane=cut.plane)

@@ -78,7 +78,7 @@ def _nodes(mesh: Mesh, degree: int) -> Array:
     """The barycentric coordinates of the nodes of a Lagrange cell, in VTK's order."""
     variant = basix.LagrangeVariant.equispaced
     points = basix.create_element(basix.ElementFamily.P, mesh.basix_cell(), degree, variant).points
-    points = points[perm_vtk(mesh.topology.cell_type, len(points))]
+    points = points[np.argsort(perm_vtk(mesh.topology.cell_type, len(points)))]
     return np.column_stack([1 - points.sum(axis=1), points])
 
 

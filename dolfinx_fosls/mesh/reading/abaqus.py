@@ -57,7 +57,7 @@ class _Sets:
             self.add(name, self.resolve(card.body))
             return
         for line in filter(bytes.strip, card.body.splitlines()):
-            first, last, step, *_ = *scanning.numbers(line, np.int64, name).tolist(), 1
+            first, last, step = np.append(scanning.numbers(line, np.int64, name), 1)[:3].tolist()
             if (count := len(range(first, last + 1, step))) > self._limit:
                 raise scanning.wrong_count(f"set {name}", count, f"at most {self._limit}")
             self.add(name, self._rows(np.arange(first, last + 1, step)))

@@ -1,7 +1,6 @@
 """Choosing a file's parser, and reading collectively."""
 
 import os
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 
@@ -9,7 +8,7 @@ from mpi4py import MPI
 
 from dolfinx_fosls._files import PathLike
 from dolfinx_fosls._parallel import on_root
-from dolfinx_fosls.errors import FoslsError, FoslsWarning, InputError, MeshError
+from dolfinx_fosls.errors import FoslsError, InputError, MeshError, warn
 from dolfinx_fosls.mesh._arrays import domain_from_arrays
 from dolfinx_fosls.mesh.domain import Domain
 from dolfinx_fosls.mesh.reading import abaqus, gmsh, medit, netgen, scanning, via_meshio, xdmf
@@ -62,7 +61,7 @@ def read_mesh(
         raise MeshError(f"cannot use {path}: {error}") from error.__cause__
     # On every rank, or a filter that turns warnings into errors would strand the others.
     for remark in comm.bcast(remarks):
-        warnings.warn(f"{path}: {remark}", FoslsWarning, stacklevel=2)
+        warn(f"{path}: {remark}")
     return domain
 
 

@@ -40,7 +40,7 @@ def parse(data: bytes) -> RawMesh:
     dim = scanning.Cursor(bodies["dimension"], "Dimension").integer("i8")
     points = _table(bodies["vertices"], dim + 1, "Vertices")[:, :dim]
     rows = Numbering(np.arange(1, len(points) + 1), "vertex")
-    blocks = []
+    blocks: list[Block] = []
     for keyword, body in reversed(sections):  # The cells come last and name the cause best.
         where = keyword.capitalize()
         if _OTHER_SHAPES.fullmatch(keyword) and body.split() != [b"0"]:

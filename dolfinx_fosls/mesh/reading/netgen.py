@@ -45,7 +45,7 @@ def parse(data: bytes) -> RawMesh:
             continue
         blocks += [Block(block_dim, rows(nodes), tags) for block_dim, nodes, tags in found]
 
-    names = {}
+    names: dict[tuple[int, int], str] = {}
     for codim, keyword in enumerate(["materials", "bcnames"]):
         lines = re.findall(rb"\n[ \t]*(\d+)[ \t]+(\S[^\n]*)", sections.get(keyword, b""))
         names |= {(dim - codim, int(tag)): scanning.decode(name.strip()) for tag, name in lines}
