@@ -1,0 +1,259 @@
+"""Point evaluation of a P1 function on one thread: the network beside DOLFINx and NGSolve.
+
+    python benchmarks/evaluation.py [PART ...] [--dim 2 3] [--ngsolve PYTHON]
+
+Parts: peers, robustness, scaling, exports. PYTHON is an interpreter that has NGSolve; by
+default this one is tried. docs/benchmarks/evaluation.md has the results.
+"""
+
+import os
+
+os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
+
+import argparse
+import gc
+import platform
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+import torch
+from dolfinx import fem, geometry
+from dolfinx import mesh as dmesh
+
+import dolfinx_fosls as fosls
+
+CELLS, POINTS = 10**5, 10**6
+RNG = np.random.default_rng(0)
+
+
+def timed(work, repeats=3):
+    """The median time, and the last result."""
+    times = []
+    for _ in range(repeats):
+        result = None  # Or `to_torch` would reuse the index of the previous network.
+        gc.collect()
+        start = time.perf_counter()
+        result = work()
+        times.append(time.perf_counter() - start)
+    return float(np.median(times)), result
+
+
+def uniform_space(dim, cells=CELLS):
+    n = round((cells / (2 if dim == 2 else 6)) ** (1 / dim))
+    create = dmesh.create_unit_square if dim == 2 else dmesh.create_unit_cube
+    return fem.functionspace(create(MPI.COMM_SELF, *[n] * dim), ("P", 1))
+
+
+def graded_mesh(dim):
+    """Bisected towards an inner point, with as many cells in each halving of the distance."""
+    domain = (fosls.rectangle if dim == 2 else fosls.box)(2, comm=MPI.COMM_SELF)
+    ratio = 1.0
+    while domain.num_cells < CELLS:
+        corners = corners_of(domain.mesh)
+        sizes = np.ptp(corners, axis=1).max(axis=1)
+        coarseness = sizes / (np.linalg.norm(corners.mean(axis=1) - 0.3, axis=1) + 1e-9)
+        marked = np.flatnonzero((coarseness > ratio) & (sizes > 1e-9))
+        if len(marked) < (1 if sizes.min() > 1e-9 else domain.num_cells / 50):
+            ratio *= 0.9
+        else:
+            domain = fosls.refine(domain, marked)
+    return domain.mesh
+
+
+def corners_of(mesh):
+    return mesh.geometry.x[mesh.geometry.dofmaps[0]][..., : mesh.geometry.dim]
+
+
+def wavy(space):
+    function = fem.Function(space)
+    function.interpolate(lambda x: np.sin(3 * x[0] + 2 * x[1] + x[2]))
+    return function
+
+
+def with_dolfinx(function, tree, points):
+    mesh, values = function.function_space.mesh, []
+    for chunk in np.array_split(points, len(points) // 10**4):
+        x = np.zeros((len(chunk), 3))
+        x[:, : chunk.shape[1]] = chunk
+        cells = geometry.compute_colliding_cells(
+            mesh, geometry.compute_collisions_points(tree, x), x
+        )
+        values.append(function.eval(x, cells.array[cells.offsets[:-1]]))
+    return np.vstack(values)
+
+
+def with_ngsolve(python, function, points):
+    """Seconds and values on the same mesh, or None without NGSolve."""
+    space = function.function_space
+    with tempfile.TemporaryDirectory() as folder:
+        given, result = Path(folder, "given.npz"), Path(folder, "result.npz")
+        vertices = space.tabulate_dof_coordinates()[:, : points.shape[1]]
+        np.savez(
+            given,
+            vertices=vertices,
+            cells=space.dofmap.list,
+            values=function.x.array,
+            points=points,
+        )
+        script = Path(__file__).with_name("evaluation_ngsolve.py")
+        run = subprocess.run([python, script, given, result], capture_output=True, text=True)
+        if "No module named" in run.stderr:
+            return None
+        if run.returncode:
+            raise RuntimeError(run.stderr)
+        with np.load(result) as found:
+            return float(found["seconds"]), found["values"]
+
+
+def row(label, seconds, note="", count=POINTS):
+    print(f"  {label:<44}{1e6 * seconds / count:8.3f} us a point  {note}", flush=True)
+
+
+def peers(dim, options):
+    function = wavy(uniform_space(dim))
+    network, points = fosls.to_torch(function), RNG.random((POINTS, dim))
+    ours, values = timed(lambda: network(points), 5)
+    values = values.detach().numpy()
+    row("network", ours)
+    tree = geometry.bb_tree(function.function_space.mesh, dim)
+    some = points[: options.peer_points]
+    results = {
+        "DOLFINx": timed(lambda: with_dolfinx(function, tree, some), 1),
+        "NGSolve": with_ngsolve(options.ngsolve, function, some),
+    }
+    for name, result in results.items():
+        if result is None:
+            print(f"  {name} is not installed")
+            continue
+        seconds, theirs = result[0] * POINTS / len(some), result[1]
+        difference = abs(theirs - values[: len(theirs)])
+        agreement = f"values differ by {np.median(difference):.0e} (median), {difference.max():.0e}"
+        row(name, seconds, f"{seconds / ours:.1f}x the network; {agreement}")
+        assert np.median(difference) < 1e-13
+
+
+def robustness(dim, options):
+    space, points = uniform_space(dim), RNG.random((POINTS, dim))
+    uniform = fosls.to_torch(wavy(space))
+    base = timed(lambda: uniform(points), 5)[0]
+    row("uniform mesh", base)
+
+    def compare(label, network, x, reference=base):
+        seconds = timed(lambda: network(x))[0]
+        inside = network.contains(x).double().mean()
+        row(label, seconds, f"{seconds / reference:.2f}x; {inside:.0%} inside")
+        return seconds
+
+    def in_cells(mesh):
+        corners = corners_of(mesh)
+        weights = RNG.dirichlet(np.ones(dim + 1), POINTS)
+        return np.einsum("ni,nij->nj", weights, corners[RNG.integers(len(corners), size=POINTS)])
+
+    mesh = graded_mesh(dim)
+    graded_function = wavy(fem.functionspace(mesh, ("P", 1)))
+    seconds, graded = timed(lambda: fosls.to_torch(graded_function), 1)
+    sizes = np.ptp(corners_of(mesh), axis=1).max(axis=1)
+    print(
+        f"  graded: {len(sizes)} cells of {sizes.min():.0e} to {sizes.max():.0e}; "
+        f"to_torch {seconds:.2f} s"
+    )
+    compare("graded mesh, points spread over the domain", graded, points)
+    compare("graded mesh, as many points in each cell", graded, in_cells(mesh))
+    compare(
+        "uniform mesh, points around it",
+        uniform,
+        points + np.eye(dim)[RNG.integers(dim, size=POINTS)],
+    )
+    vertices = space.mesh.geometry.x[:, :dim]
+    compare("uniform mesh, points on vertices", uniform, RNG.choice(vertices, POINTS))
+
+    # A ball with a staircase surface is cut out, so outside points lie among the cells.
+    corners = corners_of(space.mesh)
+    kept = np.flatnonzero(np.linalg.norm(corners.mean(axis=1) - 0.5, axis=1) > 0.4)
+    mesh = dmesh.create_submesh(space.mesh, dim, kept.astype(np.int32))[0]
+    hollow = fosls.to_torch(wavy(fem.functionspace(mesh, ("P", 1))))
+    inside = compare("mesh with a hole, points inside", hollow, in_cells(mesh))
+    in_hole = points[~hollow.contains(points).numpy()]
+    compare("mesh with a hole, points in the hole", hollow, RNG.choice(in_hole, POINTS), inside)
+
+
+def scaling(dim, options):
+    figures = []
+    for cells in (CELLS, 10 * CELLS):
+        repeats = 3 if cells == CELLS else 1
+        creating, space = timed(lambda cells=cells: uniform_space(dim, cells), repeats)
+        function, count = wavy(space), len(space.dofmap.list)
+        seconds = timed(lambda function=function: fosls.to_torch(function), repeats)[0]
+        gc.collect()
+        tracemalloc.start()  # Sees NumPy's arrays, which are all but the coefficients.
+        network = fosls.to_torch(function)
+        held, peak = (n + network.coefficients.nbytes for n in tracemalloc.get_traced_memory())
+        tracemalloc.stop()
+        del network
+        print(
+            f"  {count:>8} cells: to_torch {seconds:.2f} s, {seconds / creating:.1f}x mesh and "
+            f"space; holds {held / count:.0f} B a cell, peak {peak / count:.0f} B",
+            flush=True,
+        )
+        figures.append(np.array([seconds, held, peak]) / count)
+    growth = 10 * figures[1] / figures[0]
+    print("  for 10x the cells: time {:.1f}x, memory held {:.1f}x, peak {:.1f}x".format(*growth))
+
+
+def exports(dim, options):
+    import onnxruntime
+
+    network, points = fosls.to_torch(wavy(uniform_space(dim))), RNG.random((POINTS, dim))
+    values = network(points).detach().numpy()
+    settings = onnxruntime.SessionOptions()
+    settings.intra_op_num_threads = 1
+    with tempfile.TemporaryDirectory() as folder:
+        paths = {suffix: Path(folder, f"u{suffix}") for suffix in (".safetensors", ".pt2", ".onnx")}
+        for path in paths.values():
+            network.save(path)
+        program = torch.export.load(paths[".pt2"]).module()
+        session = onnxruntime.InferenceSession(paths[".onnx"], settings)
+        models = {
+            ".safetensors": fosls.nn.load(paths[".safetensors"]),
+            ".pt2": lambda x: program(torch.from_numpy(x)),
+            ".onnx": lambda x: session.run(None, {"points": x})[0],
+        }
+        for suffix, model in models.items():
+            with torch.no_grad():
+                batches = np.split(points, 50)
+                seconds, found = timed(lambda m=model, b=batches: np.vstack([m(x) for x in b]))
+            size = paths[suffix].stat().st_size / 1e6
+            row(suffix, seconds, f"{size:.1f} MB; differs by {abs(found - values).max():.0e}")
+
+
+def processor():
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    return next((x.split(": ")[1] for x in lines if "model name" in x), platform.processor())
+
+
+def main():
+    parts = {part.__name__: part for part in (peers, robustness, scaling, exports)}
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("parts", nargs="*", choices=list(parts))
+    parser.add_argument("--dim", nargs="+", type=int, choices=[2, 3], default=[2, 3])
+    parser.add_argument("--ngsolve", default=sys.executable, metavar="PYTHON")
+    parser.add_argument("--peer-points", type=int, default=POINTS, help="fewer, to save time")
+    options = parser.parse_args()
+    torch.set_num_threads(1)
+    print(f"{processor()}, 1 of {os.cpu_count()} cores; torch {torch.__version__}")
+    for name in options.parts or parts:
+        for dim in options.dim:
+            print(f"{name}, {dim}D")
+            parts[name](dim, options)
+
+
+if __name__ == "__main__":
+    main()
