@@ -5,6 +5,8 @@ free of the cancellation that those suffer on tiny cells.
 """
 
 from collections.abc import Callable, Sequence
+from copy import copy
+from functools import partial
 from typing import Any
 
 import ufl
@@ -15,39 +17,53 @@ from ufl.algorithms import expand_derivatives
 from dolfinx_fosls.problems.discretization import Discretization
 from dolfinx_fosls.problems.residuals import linear_parts
 from dolfinx_fosls.problems.symbolic import Expr, is_zero, polynomial_degree, rewrite
+from dolfinx_fosls.solvers.transfer import count_rows
 
 type Field = Callable[[Expr], Expr]
 """Makes a value of the field out of a function in the auxiliary space."""
 
 
-def energy(
-    discretization: Discretization,
-    name: str,
-    space: fem.FunctionSpace,
-    fields: Sequence[Field],
-    *,
-    in_kernel: bool = False,
-) -> ufl.Form | None:
-    """The mean over `fields` of (L field(u), L field(v)), for u and v in `space`.
+class Energy:
+    """The form (L v, L w) of one field, with the other fields at zero."""
 
-    With `in_kernel`, the fields are gradients or curls, which the space's derivative annuls.
-    Returns None if the energy vanishes.
-    """
-    function = {name: discretization.functions[name]}
-    form: Any = None
-    for residual in discretization.residuals:
-        part = linear_parts(residual, function, 0).get(name)
-        for field in fields if part is not None else ():
-            test, trial = (
-                _substitute(part, field(ufl.Argument(space, number)), in_kernel)
-                for number in (0, 1)
-            )
-            if not is_zero(test):
-                degree = polynomial_degree(test)
-                measure = residual.measure(space.mesh, None if degree is None else 2 * degree)
-                term = ufl.inner(trial, test) / len(fields) * measure
-                form = term if form is None else form + term
-    return form
+    def __init__(self, discretization: Discretization, name: str) -> None:
+        function = discretization.functions[name]
+        self.num_rows = count_rows(function.function_space)
+        parts = [(r, linear_parts(r, {name: function}, 0)) for r in discretization.residuals]
+        self.parts = [(residual, part[name]) for residual, part in parts if part]
+        self.fields: Sequence[Field] = [lambda v: v]
+        self.in_kernel = False
+
+    def of(self, vectors: Sequence[Field], *, in_kernel: bool = False) -> "Energy":
+        """The mean energy of `vectors`, put in each row of the field in turn.
+
+        With `in_kernel` they are gradients or curls, which the space's derivative annuls.
+        """
+        other = copy(self)
+        rows = range(self.num_rows)
+        other.fields = [partial(self._in_row, vector, row) for row in rows for vector in vectors]
+        other.in_kernel = in_kernel
+        return other
+
+    def form(self, space: fem.FunctionSpace) -> ufl.Form | None:
+        """The bilinear form on an auxiliary space; None if it vanishes."""
+        arguments = [ufl.Argument(space, number) for number in (0, 1)]
+        form: Any = None
+        for field in self.fields:
+            values = [field(argument) for argument in arguments]
+            for residual, part in self.parts:
+                test, trial = (_substitute(part, value, self.in_kernel) for value in values)
+                if not is_zero(test):
+                    degree = polynomial_degree(test)
+                    measure = residual.measure(space.mesh, None if degree is None else 2 * degree)
+                    term = ufl.inner(trial, test) / len(self.fields) * measure
+                    form = term if form is None else form + term
+        return form
+
+    def _in_row(self, vector: Field, row: int, v: Expr) -> Expr:
+        value = vector(v)
+        entries = range(value.ufl_shape[0])
+        return ufl.as_vector([value[i] if r == row else 0 for r in range(self.num_rows) for i in entries])
 
 
 def _substitute(part: Expr, value: Expr, in_kernel: bool) -> Expr:

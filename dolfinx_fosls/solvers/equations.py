@@ -13,7 +13,7 @@ from dolfinx_fosls.problems.compiler import compile_forms
 from dolfinx_fosls.problems.discretization import Discretization
 from dolfinx_fosls.problems.formulation import Vectors
 from dolfinx_fosls.problems.spaces import count_owned_dofs
-from dolfinx_fosls.solvers import matrices
+from dolfinx_fosls.solvers.matrices import Assembler
 from dolfinx_fosls.solvers.petsc import Owner
 from dolfinx_fosls.solvers.solution import Estimator
 
@@ -46,12 +46,13 @@ class Equations:
         ends = np.cumsum([0, *map(count_owned_dofs, self.spaces.values())]).tolist()
         self.slices = {name: slice(*ends[i : i + 2]) for i, name in enumerate(self.spaces)}
         self.fixed = {name: _fixed_dofs(discretization, name) for name in self.spaces}
+        self.assemble = Assembler()
         self.blocks = {}
         for (row, column), form in forms.matrix.items():
             if row == column:
-                self.blocks[row, row] = own(matrices.assemble(form, self.free(row)))
+                self.blocks[row, row] = own(self.assemble(form, self.free(row)))
             else:
-                block = own(matrices.assemble(form, self.free(row), self.free(column)))
+                block = own(self.assemble(form, self.free(row), self.free(column)))
                 self.blocks[row, column] = block
                 self.blocks[column, row] = own(PETSc.Mat().createTranspose(block))
         nested = [[self.blocks.get((row, column)) for column in self.spaces] for row in self.spaces]

@@ -75,6 +75,7 @@ class LinearSolver:
                 )
             elif self.options["pc_type"] == "fieldsplit":
                 ksp.pc.setFieldSplitIS(*zip(equations.slices, matrix.getNestISs()[0], strict=True))
+            equations.assemble.forget()
             ksp.setUp()
         return ksp
 

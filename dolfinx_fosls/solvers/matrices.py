@@ -8,37 +8,63 @@ from dolfinx.fem import petsc as fem_petsc
 from petsc4py import PETSc
 from scipy.sparse import csr_array
 
+_EVERYWHERE = -1
 
-def assemble(form: fem.Form, free_rows: np.ndarray, free_columns: np.ndarray | None = None) -> Any:
-    """The matrix of a bilinear form, zero outside the free rows and columns (owned masks).
 
-    Without `free_columns` it is a diagonal block, and its other rows get a unit diagonal.
+class Assembler:
+    """Assembles bilinear forms on one mesh, with one sparsity pattern for each pair of spaces.
+
     DOLFINx's own CSR assembly, handed over whole, takes half the time of inserting into PETSc.
     """
-    block_sizes = [space.dofmap.index_map_bs for space in form.function_spaces]
-    if block_sizes[0] != block_sizes[1]:  # which that assembly does not offer
-        return _assemble_in_petsc(form, free_rows, free_columns)
-    native = fem.assemble_matrix(form, block_mode=la.BlockMode.expanded)
-    native.scatter_reverse()
-    count, columns = len(free_rows), native.index_map(1)
-    end = native.indptr[count]
-    indices, indptr = (
-        array.astype(PETSc.IntType) for array in (native.indices[:end], native.indptr[: count + 1])
-    )
-    rows = csr_array(
-        (native.data[:end], indices, indptr),
-        shape=(count, columns.size_local + columns.num_ghosts),
-    )
-    free = la.vector(columns)
-    free.array[: columns.size_local] = free_rows if free_columns is None else free_columns
-    free.scatter_forward()
-    if not free.array.all():
-        rows.data[(free.array == 0)[rows.indices]] = 0
-    fixed = np.flatnonzero(~free_rows)
-    rows.data[_entries_of(rows, fixed)] = 0
-    if free_columns is None and len(fixed):
-        rows[fixed, fixed] = 1.0
-    return from_rows(form.mesh.comm, rows, columns.size_local, columns.ghosts, block_sizes)
+
+    def __init__(self) -> None:
+        self._patterns: dict[tuple[Any, ...], Any] = {}
+
+    def __call__(
+        self, form: fem.Form, free_rows: np.ndarray, free_columns: np.ndarray | None = None
+    ) -> Any:
+        """The matrix, zero outside the free rows and columns (masks over owned ones).
+
+        Without `free_columns` it is a diagonal block, whose other rows get a unit diagonal.
+        """
+        block_sizes = [space.dofmap.index_map_bs for space in form.function_spaces]
+        if block_sizes[0] != block_sizes[1]:  # which DOLFINx's own assembly does not offer
+            return _assemble_in_petsc(form, free_rows, free_columns)
+        native = la.matrix_csr(self._pattern(form), la.BlockMode.expanded)
+        fem.assemble_matrix(native, form)
+        native.scatter_reverse()
+        count, columns = len(free_rows), native.index_map(1)
+        indptr = native.indptr[: count + 1].astype(PETSc.IntType)
+        rows = csr_array(
+            (native.data[: indptr[-1]], native.indices[: indptr[-1]].astype(PETSc.IntType), indptr),
+            shape=(count, columns.size_local + columns.num_ghosts),
+        )
+        free = la.vector(columns)
+        free.array[: columns.size_local] = free_rows if free_columns is None else free_columns
+        free.scatter_forward()
+        zero_columns(rows, free.array == 0)
+        fixed = np.flatnonzero(~free_rows)
+        rows.data[_entries_of(rows, fixed)] = 0
+        if free_columns is None and len(fixed):
+            rows[fixed, fixed] = 1.0
+        return from_rows(form.mesh.comm, rows, columns.size_local, columns.ghosts, block_sizes)
+
+    def _pattern(self, form: fem.Form) -> Any:
+        """A pattern from an integral over all cells holds those of all other forms."""
+        key = tuple(form.function_spaces)
+        if key in self._patterns:
+            return self._patterns[key]
+        pattern = fem.create_sparsity_pattern(form)
+        pattern.finalize()
+        kernels = form.ufcx_form
+        cell_integrals = range(kernels.form_integral_offsets[1])
+        if any(kernels.form_integral_ids[i] == _EVERYWHERE for i in cell_integrals):
+            self._patterns[key] = pattern
+        return pattern
+
+    def forget(self) -> None:
+        """Free the patterns."""
+        self._patterns.clear()
 
 
 def _assemble_in_petsc(form: fem.Form, free_rows: np.ndarray, free_columns: Any) -> Any:
@@ -57,26 +83,34 @@ def _entries_of(matrix: csr_array, rows: np.ndarray) -> np.ndarray:
     return np.arange(lengths.sum()) + np.repeat(starts - np.cumsum(lengths) + lengths, lengths)
 
 
+def zero_columns(matrix: csr_array, chosen: np.ndarray) -> None:
+    """Clear the columns in a mask."""
+    if chosen.any():
+        matrix.data[chosen[matrix.indices]] = 0
+
+
 def from_rows(
     comm: Any, rows: csr_array, num_owned: int, ghosts: np.ndarray, block_sizes: Any = None
 ) -> Any:
-    """A distributed matrix from this rank's rows, whose columns are owned ones, then `ghosts`."""
+    """A distributed matrix from this rank's rows, whose columns are owned ones, then `ghosts`.
+
+    It uses `rows` up.
+    """
+    outside = np.flatnonzero((rows.indices >= num_owned))
+    outside = outside[rows.data[outside] != 0]
+    far = csr_array(
+        (rows.data[outside], ghosts[rows.indices[outside] - num_owned], np.searchsorted(outside, rows.indptr)),
+        shape=(rows.shape[0], ghosts.max(initial=0) + 1),
+    )
+    rows.data[outside] = 0
     rows.eliminate_zeros()
-    rows.sort_indices()
-    near = rows[:, :num_owned]
-    arrays: Any = _csr(near)
-    if comm.size > 1:
-        far = rows[:, num_owned:]
-        far = csr_array(
-            (far.data, ghosts[far.indices], far.indptr),
-            shape=(far.shape[0], ghosts.max(initial=0) + 1),
-        )
-        far.sort_indices()
-        arrays = (arrays, _csr(far))
+    arrays = (_sorted_csr(rows), _sorted_csr(far)) if comm.size > 1 else _sorted_csr(rows)
     size = ((rows.shape[0], None), (num_owned, None))
     return PETSc.Mat().createAIJWithArrays(size, arrays, block_sizes, comm)
 
 
-def _csr(matrix: csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _sorted_csr(matrix: csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    matrix.sort_indices()
     indptr, indices = (a.astype(PETSc.IntType, copy=False) for a in (matrix.indptr, matrix.indices))
-    return indptr, indices, matrix.data
+    # A view would keep alive the matrix that it was assembled in.
+    return indptr, indices, matrix.data if matrix.data.base is None else matrix.data.copy()

@@ -18,7 +18,7 @@ from dolfinx_fosls.solvers.linear import LinearSolver, singular_error
 from dolfinx_fosls.solvers.petsc import Owner, checked_options
 from dolfinx_fosls.solvers.solution import Solution
 
-ALGEBRAIC_TOL = 2e-3
+ALGEBRAIC_TOL = 5e-3
 _DIRECT_TOL = 1e-4  # for the last correction, which is itself far more accurate
 _MAX_ITERATIONS = 5000
 _MAX_PASSES = 10

@@ -53,7 +53,7 @@ class Transfers:
 
     def embedding(self, source: fem.FunctionSpace) -> csr_array:
         """From a Lagrange space of lower degree."""
-        return self._matrices(source, self._tabulate(source)[:1])[0]
+        return self._matrix(source, self._tabulate(source)[:1])
 
     def derivative(self, source: fem.FunctionSpace) -> csr_array:
         """From the space before the target in the de Rham complex: grad, rot or curl."""
@@ -64,36 +64,32 @@ class Transfers:
             parts = list(d[..., 0])
         else:
             parts = [d[1, ..., 0], -d[0, ..., 0]]
-        return self._matrices(source, np.stack(parts, axis=-1)[None])[0]
+        return self._matrix(source, np.stack(parts, axis=-1)[None])
 
-    def components(self, source: fem.FunctionSpace) -> list[csr_array]:
-        """For each axis c, the matrix that takes a scalar Lagrange function v to v e_c."""
+    def components(self, source: fem.FunctionSpace) -> csr_array:
+        """From vector fields with components in the Lagrange space `source`, interleaved."""
         dim = self.mesh.geometry.dim
         values = self._tabulate(source)[0]
         fields = np.stack([values * unit for unit in np.eye(dim)])
-        corners = self.mesh.geometry.dofmaps[0].T
-        x = np.ascontiguousarray(self.mesh.geometry.x.T[:dim])
-        origin = x.take(corners[0], axis=1)
-        # pull_back[m][c] is the reference component m of e_c, in every cell.
-        pull_back = edges = [x.take(corner, axis=1) - origin for corner in corners[1:]]
+        corners = self.mesh.geometry.x[:, :dim].take(self.mesh.geometry.dofmaps[0], axis=0)
+        # pull_back[cell, m, c] is the reference component m of e_c.
+        pull_back = edges = corners[:, 1:] - corners[:, :1]
         if self.element.map_type == basix.MapType.contravariantPiola:
             if dim == 2:
-                turn = np.array([[1.0], [-1.0]])
-                pull_back = [turn * edges[1][::-1], -turn * edges[0][::-1]]
+                pull_back = edges[:, ::-1, ::-1] * [[1.0, -1.0], [-1.0, 1.0]]
             else:
-                pull_back = [np.cross(edges[m - 2], edges[m - 1], axis=0) for m in range(3)]
-        weights = [[pull_back[m][c].take(self.cells) for m in range(dim)] for c in range(dim)]
-        return self._matrices(source, fields, weights)
+                pull_back = np.cross(edges[:, [1, 2, 0]], edges[:, [2, 0, 1]])
+        return self._matrix(source, fields, pull_back.take(self.cells, axis=0))
 
     def _tabulate(self, source: fem.FunctionSpace) -> np.ndarray:
         return base_element(source).tabulate(1, self.element.points)
 
-    def _matrices(
+    def _matrix(
         self, source: fem.FunctionSpace, fields: np.ndarray, weights: Any = None
-    ) -> list[csr_array]:
+    ) -> csr_array:
         """Interpolate reference `fields` (term, point, shape function, component).
 
-        Each entry of `weights` gives one matrix: the terms' sum with those factors by row.
+        `weights` (row, term, c) combine the terms into the source's components c.
         """
         flat = fields.transpose(0, 3, 1, 2).reshape(len(fields), -1, fields.shape[2])
         reference = self.element.interpolation_matrix @ flat
@@ -110,25 +106,18 @@ class Transfers:
         used = tables.any(axis=0)
         width = used.sum(axis=1).max()
         kept = np.argsort(~used, axis=1, kind="stable")[:, :width]
-        terms = [
-            np.take_along_axis(table, kept, axis=1).take(self.table_rows, axis=0)
-            for table in tables
-        ]
+        tables = np.take_along_axis(tables, kept[None], axis=2).transpose(1, 2, 0)
+        values = np.ascontiguousarray(tables).take(self.table_rows, axis=0)  # (row, column, term)
         dofs = source.dofmap.list
-        columns = dofs.take(
-            kept.take(self.table_rows, axis=0) + dofs.shape[1] * self.cells[:, None]
-        )
-        indptr = np.concatenate([[0], np.cumsum(self.present * width)]).astype(np.int32)
-        index_map = source.dofmap.index_map
-        shape = (self.num_rows, index_map.size_local + index_map.num_ghosts)
+        columns = dofs.take(kept.take(self.table_rows, axis=0) + dofs.shape[1] * self.cells[:, None])
+        block = 1
         if weights is not None:
-            terms = [
-                sum(factor[:, None] * term for factor, term in zip(factors, terms, strict=True))
-                for factors in weights
-            ]
-        return [
-            csr_array((t.ravel(), columns.flatten(), indptr.copy()), shape=shape) for t in terms
-        ]
+            block, values = weights.shape[2], values @ weights
+            columns = block * columns[:, :, None] + np.arange(block, dtype=np.int32)
+        indptr = np.concatenate([[0], np.cumsum(self.present * (width * block))]).astype(np.int32)
+        index_map = source.dofmap.index_map
+        shape = (self.num_rows, block * (index_map.size_local + index_map.num_ghosts))
+        return csr_array((values.ravel(), columns.ravel(), indptr), shape=shape)
 
 
 def _transformation(element: Any, orientation: int) -> np.ndarray:
