@@ -10,16 +10,14 @@ children on their parent's rank, and its edges are built before the clock starts
 
 import argparse
 import itertools
-import os
-import platform
 import statistics
 import time
-from pathlib import Path
 
 from mpi4py import MPI
 
 import dolfinx
 import numpy as np
+from machine import hardware
 
 import dolfinx_fosls as fosls
 
@@ -85,12 +83,6 @@ def compare(dim, size, pattern, bisections, first, repeats):
     )
 
 
-def hardware():
-    lines = Path("/proc/cpuinfo").read_text().splitlines() if platform.system() == "Linux" else []
-    names = [line.partition(": ")[2] for line in lines if line.startswith("model name")]
-    return f"{names[0] if names else platform.machine()}, {os.cpu_count()} cores, {COMM.size} ranks"
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--dims", type=int, nargs="+", default=[2, 3])
@@ -98,7 +90,7 @@ def main():
     parser.add_argument("--repeats", type=int, default=3)
     arguments = parser.parse_args()
     report = print if COMM.rank == 0 else lambda *_, **__: None
-    report(hardware())
+    report(f"{hardware()}; {COMM.size} ranks")
     report("                                    dolfinx.mesh.refine      fosls.refine")
     report(
         " d    cells     mesh   marks bis. new cells       s new cells       s  ratio  us/cell"

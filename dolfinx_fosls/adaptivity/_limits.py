@@ -2,18 +2,13 @@
 
 import numpy as np
 
-from dolfinx_fosls._parallel import any_rank
 from dolfinx_fosls.mesh import Domain
-from dolfinx_fosls.mesh._prolongation import Prolongation
 from dolfinx_fosls.mesh._rules import edges
 from dolfinx_fosls.solvers import Solution
-from dolfinx_fosls.solvers.solution import Estimator
 
 # The matrix adds length^2 |div sigma|^2, of order (length / h)^2, to |sigma|^2, of order 1.
 # Rounding shows in the indicators from about this h / length, times the degree squared.
 _SMALLEST_CELL = 1e-7
-# Contrast in a coefficient brings that limit closer; below this h / length it is suspected.
-_TINY_CELL = 1e-4
 # Relative to a cell's coordinates, which round its shape in the fifth digit there.
 _SMALLEST_OFFSET = 1e-11
 
@@ -29,28 +24,6 @@ def too_small(solution: Solution, cells: np.ndarray, bisections: int) -> np.ndar
         _SMALLEST_OFFSET * np.abs(domain.bounding_box).max(),
     )
     return _diameters(domain, cells) * 0.5 ** (bisections / domain.dim) < least
-
-
-def has_tiny_cells(domain: Domain) -> bool:
-    """Whether the mesh is graded enough for rounding to explain a failed solve. Collective."""
-    least = _TINY_CELL * np.ptp(domain.bounding_box, axis=0).max()
-    return any_rank(domain.comm, np.any(_diameters(domain, domain.cells()) < least))
-
-
-def is_noise(solution: Solution, previous: Solution) -> bool:
-    """Whether rounding has left `solution` worse than the guess it started from. Collective.
-
-    An estimate may also rise because the finer mesh sees more of the data. The guess's own
-    functional on that mesh tells the two apart: no minimiser exceeds it.
-    """
-    if solution.estimate <= previous.estimate or not has_tiny_cells(solution.domain):
-        return False
-    guess = solution.problem.discretize(solution.domain, solution.degree)
-    prolongation = Prolongation(previous.domain.mesh, solution.domain.mesh)
-    for name, function in guess.functions.items():
-        prolongation(previous[name], function)
-    guess.impose_constraints()
-    return solution.estimate**2 > (1 + 1e-8) * sum(Estimator(guess).squares()[1])
 
 
 def _diameters(domain: Domain, cells: np.ndarray) -> np.ndarray:

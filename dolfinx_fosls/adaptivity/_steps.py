@@ -4,6 +4,7 @@ import math
 import time
 import warnings
 from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import cast
@@ -15,17 +16,18 @@ import numpy as np
 
 from dolfinx_fosls._network_size import network_size
 from dolfinx_fosls._parallel import any_rank, collective_errors
-from dolfinx_fosls.adaptivity._limits import fewest_dofs, has_tiny_cells, is_noise, too_small
+from dolfinx_fosls.adaptivity._limits import fewest_dofs, too_small
 from dolfinx_fosls.adaptivity._options import Options, Reason
 from dolfinx_fosls.adaptivity.checkpoint import read_checkpoint
 from dolfinx_fosls.adaptivity.history import History, Level
-from dolfinx_fosls.adaptivity.marking import cell_values
+from dolfinx_fosls.adaptivity.marking import Doerfler, Maximum, cell_values
 from dolfinx_fosls.errors import FoslsWarning, InputError, SolverError
 from dolfinx_fosls.mesh import Domain
 from dolfinx_fosls.mesh._lineage import lineage_of
 from dolfinx_fosls.mesh.refinement import bisected, descendant, owned_mask
 from dolfinx_fosls.problems import Problem
 from dolfinx_fosls.solvers import Solution, solve
+from dolfinx_fosls.solvers.linear import singular_error
 
 
 @dataclass(frozen=True)
@@ -56,12 +58,12 @@ def next_step(step: Step, options: Options) -> Step | Reason:
         solution, doubts = _solve(
             previous.problem, finer, previous.degree, options, previous.fields
         )
-    except SolverError:
-        if has_tiny_cells(finer):
+    except SolverError as error:
+        # The coarser mesh was solvable, so rounding is to blame: contrast in a coefficient
+        # brings it in long before `too_small` would.
+        if error.args == singular_error().args:
             return "precision"
         raise
-    if is_noise(solution, previous):
-        return "precision"
     return Step(solution, _extended(step.history, solution, start, refined), doubts)
 
 
@@ -96,7 +98,9 @@ def _extended(history: History, solution: Solution, start: float, refined: float
 def _mark_and_refine(solution: Solution, options: Options) -> Domain | Reason:
     """The next mesh, or why there is none."""
     domain, comm = solution.domain, solution.domain.comm
-    with collective_errors(comm, "marking"):
+    # The built-in strategies communicate, which a block that collects errors must not.
+    built_in = isinstance(options.marking, Doerfler | Maximum)
+    with nullcontext() if built_in else collective_errors(comm, "marking"):
         marked = np.flatnonzero(owned_mask(domain, options.marking(solution.indicators)))
     if not any_rank(comm, len(marked)):
         return "nothing_marked"

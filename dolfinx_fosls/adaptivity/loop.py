@@ -15,7 +15,7 @@ from dolfinx_fosls.adaptivity._steps import Step, first_step, next_step, resumed
 from dolfinx_fosls.adaptivity.checkpoint import write_checkpoint
 from dolfinx_fosls.adaptivity.history import History
 from dolfinx_fosls.adaptivity.marking import Doerfler, Marking
-from dolfinx_fosls.errors import FoslsWarning, InputError
+from dolfinx_fosls.errors import FoslsWarning, InputError, warn
 from dolfinx_fosls.mesh import Domain, as_domain
 from dolfinx_fosls.problems import Problem
 from dolfinx_fosls.solvers import Solution
@@ -122,7 +122,10 @@ def _solutions(steps: Generator[Step, None, AdaptiveRun]) -> Generator[Solution,
 
 def _warn(doubts: list[Warning]) -> None:
     for doubt in doubts:
-        warnings.warn(doubt, stacklevel=3)
+        if isinstance(doubt, FoslsWarning):
+            warn(str(doubt))
+        else:
+            warnings.warn(doubt, stacklevel=3)
 
 
 def _start(
@@ -157,7 +160,7 @@ def _levels(
     run = AdaptiveRun(step.solution, step.history, outcome, options.explain(outcome, step.history))
     progress.show(run.history, run.message)
     if outcome == "precision" or (options.has_tolerance and not run.converged):
-        warnings.warn(run.message, FoslsWarning, stacklevel=3)
+        warn(run.message)
     return run
 
 

@@ -1,7 +1,5 @@
 """Distributed newest vertex bisection."""
 
-import warnings
-
 from mpi4py import MPI
 
 import dolfinx
@@ -9,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dolfinx_fosls._parallel import collective_errors
-from dolfinx_fosls.errors import FoslsWarning, InputError
+from dolfinx_fosls.errors import InputError, warn
 from dolfinx_fosls.mesh._bisection import bisect
 from dolfinx_fosls.mesh._exchange import even_ranks, offset
 from dolfinx_fosls.mesh._groups import is_integer, num_local
@@ -48,12 +46,10 @@ def bisected(domain: Domain, cells: ArrayLike | None, bisections: int) -> Patch:
         check_bisections(bisections)
         marked = owned_mask(domain, domain.cells() if cells is None else cells)
     if domain._has_fragile_marker:
-        warnings.warn(
+        warn(
             "a boundary marker used on this mesh holds at some facets' vertices but not between "
             "them, so it will lose those facets once they are refined; select a curved boundary "
-            "by its tag, or by an inequality",
-            FoslsWarning,
-            stacklevel=3,
+            "by its tag, or by an inequality"
         )
     return bisect(domain.comm, ordered_patch(domain, pending=marked * np.int8(bisections)))
 
