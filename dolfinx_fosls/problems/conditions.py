@@ -78,8 +78,11 @@ def locate(conditions: Sequence[Condition], domain: Domain, whole: np.ndarray) -
 def _expand(conditions: Sequence[Condition], domain: Domain) -> Iterator[Condition]:
     for condition in conditions:
         table = condition.value
-        by_boundary = isinstance(table, Mapping) and any(map(domain.has_facet_group, table))
-        if condition.on is None and by_boundary:
+        keys = table if isinstance(table, Mapping) else ()
+        labels = [label for key in keys for label in (key if isinstance(key, tuple) else (key,))]
+        # Keys that name no region either are taken for boundary parts, whose names are then listed.
+        by_region = all(map(domain.has_cell_group, labels))
+        if condition.on is None and (not by_region or any(map(domain.has_facet_group, labels))):
             yield from (replace(condition, value=value, on=on) for on, value in table.items())
         else:
             yield condition

@@ -87,10 +87,21 @@ class Context:
         return self._convert(value, name, [shape], sampler)
 
     def coefficient(
-        self, value: Data, name: str, *shapes: Shape, positive: bool = True
+        self,
+        value: Data,
+        name: str,
+        *shapes: Shape,
+        positive: bool = True,
+        may_vanish: bool = False,
     ) -> Coefficient:
         """Convert a scalar or symmetric matrix coefficient and find its range."""
-        expression = self._convert(value, name, list(shapes or [()]), self._sample_monotone)
+
+        def sampler(function: Any, name: str, shapes: list[Shape], cells: np.ndarray) -> Expr:
+            interpolant = self._sample_inside(function, name, shapes, cells)
+            sampling.flatten_overshoots(interpolant, self._lattice(), may_vanish)
+            return interpolant
+
+        expression = self._convert(value, name, list(shapes or [()]), sampler)
         values = self.values(expression)
         if any_rank(self.domain.comm, not np.isfinite(values).all()):
             raise InputError(f"{name} has NaN or infinite values")
@@ -179,13 +190,6 @@ class Context:
         self, function: Any, name: str, shapes: list[Shape], cells: np.ndarray
     ) -> fem.Function:
         return sampling.in_cells(function, self.domain, cells, shapes, name, self.degree + 1)
-
-    def _sample_monotone(
-        self, function: Any, name: str, shapes: list[Shape], cells: np.ndarray
-    ) -> fem.Function:
-        interpolant = self._sample_inside(function, name, shapes, cells)
-        sampling.flatten_overshoots(interpolant, self._lattice())
-        return interpolant
 
     def _by_region(
         self, table: Mapping[Any, Data], name: str, shapes: list[Shape], sampler: Sampler

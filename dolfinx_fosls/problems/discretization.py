@@ -11,7 +11,7 @@ from dolfinx_fosls.problems.formulation import Formulation
 from dolfinx_fosls.problems.residuals import linear_parts, normalise, split_measures
 from dolfinx_fosls.problems.spaces import count_dofs
 from dolfinx_fosls.problems.symbolic import bind, polynomial_degree
-from dolfinx_fosls.problems.validity import check_residuals
+from dolfinx_fosls.problems.validity import check_residuals, state_residuals
 
 
 class Discretization:
@@ -48,10 +48,12 @@ class Discretization:
         self.functions = {name: fem.Function(V, name=name) for name, V in self.spaces.items()}
 
         views = {name: fields[name].view(function) for name, function in self.functions.items()}
-        stated = split_measures(formulation.residuals(**views))
         if formulation.users_own:
+            stated = state_residuals(formulation.residuals, fields, views)
             unknowns = frozenset(self.functions.values())
             stated = [(bind(term, self.domain, unknowns), measure) for term, measure in stated]
+        else:
+            stated = split_measures(formulation.residuals(**views))
         self.residuals = [
             normalise(number, term, measure, self.domain, self.degree)
             for number, (term, measure) in enumerate(stated)

@@ -34,7 +34,7 @@ class Helmholtz(PDE):
 
     def formulate(self, context: Context) -> Formulation:
         f = context.data(self.f, "f")
-        k = context.coefficient(self.k, "k", positive=False)
+        k = context.coefficient(self.k, "k", positive=False, may_vanish=True)
         length = context.length(self.length)
         weight = context.number(length)
         boundary = split_boundary(self.bcs, context.domain)

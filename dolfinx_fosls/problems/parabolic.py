@@ -50,8 +50,8 @@ class Parabolic(PDE):
         u0 = context.facet_data(self.u0, "u0", mesh.initial)
         a = context.coefficient(self.a, "a", (), (mesh.dim, mesh.dim))
         b = as_vector(context.data(self.b, "b", *mesh.vector_shapes))
-        c = context.coefficient(self.c, "c", positive=False)
-        if c.low < -1e-2 / mesh.duration:
+        c = context.coefficient(self.c, "c", positive=False, may_vanish=True)
+        if c.low < -0.02 * c.high:  # An interpolant may dip a little where c vanishes.
             raise InputError(
                 f"c must not be negative, but reaches {c.low:g}; solve for exp({c.low:g} t) u"
             )

@@ -75,8 +75,11 @@ def on_facets(
     return result
 
 
-def flatten_overshoots(function: fem.Function, lattice: np.ndarray) -> None:
-    """Take the mean in cells where a jump makes a coefficient's interpolant run towards zero."""
+def flatten_overshoots(function: fem.Function, lattice: np.ndarray, may_vanish: bool) -> None:
+    """Take the mean in cells where a jump makes a coefficient's interpolant swing towards zero.
+
+    One that `may_vanish` is flattened only where it swings clearly past zero.
+    """
     space, shape = function.function_space, function.ufl_shape
     nodal = function.x.array.reshape(-1, *shape)
     samples = nodal[space.dofmap.list]
@@ -90,9 +93,8 @@ def flatten_overshoots(function: fem.Function, lattice: np.ndarray) -> None:
 
     for sign in (1, -1):
         at_nodes = lowest(sign * samples)
-        dives = (lowest(sign * between) < at_nodes / 2) & (at_nodes > 0)
-        # A jump to exactly zero must not leave values of the other sign either.
-        dives |= (at_nodes == 0) & (lowest(sign * between) < 0)
+        floor = 0.01 * lowest(-sign * samples) if may_vanish else at_nodes / 2
+        dives = (lowest(sign * between) < floor) & (at_nodes >= 0)
         nodal[space.dofmap.list[dives]] = samples[dives].mean(axis=1, keepdims=True)
 
 

@@ -1,6 +1,7 @@
 """Checks that a user's residuals define a conforming linear least-squares problem."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 import ufl
@@ -8,11 +9,34 @@ from dolfinx import fem
 from ufl import classes
 
 from dolfinx_fosls.errors import InputError
-from dolfinx_fosls.problems.residuals import Residual, linear_parts
-from dolfinx_fosls.problems.spaces import H1, Hcurl, Hdiv, Space
+from dolfinx_fosls.problems.residuals import Residual, linear_parts, split_measures
+from dolfinx_fosls.problems.spaces import H1, L2, Hdiv, Space
 from dolfinx_fosls.problems.symbolic import NON_RATIONAL, Expr, nodes, rewrite
 
 _DERIVATIVES = {"H1": "first derivatives", "Hcurl": "curl", "Hdiv": "div", "L2": "values"}
+
+
+def state_residuals(
+    residuals: Callable[..., Any], fields: Mapping[str, Space], views: Mapping[str, Expr]
+) -> list[tuple[Expr, ufl.Measure]]:
+    """Call a user's residuals, and refuse derivatives of fields in L2.
+
+    UFL drops the derivative of a piecewise constant at once, so linear stand-ins take their place.
+    """
+    stand_ins = {}
+    for name, field in fields.items():
+        if isinstance(field, L2):
+            mesh = views[name].function_space.mesh
+            space = ufl.FunctionSpace(mesh.ufl_domain(), field.element(mesh, 2))
+            stand_ins[name] = ufl.Coefficient(space)
+    stated = split_measures(residuals(**{**views, **stand_ins}))
+    for number, (term, _) in enumerate(stated):
+        for node in nodes(term):
+            if isinstance(node, classes.CompoundDerivative):
+                for name in _fields_in(node, stand_ins):
+                    raise _foreign_derivative(number, name, fields[name])
+    originals = {id(stand_in): views[name] for name, stand_in in stand_ins.items()}
+    return [(rewrite(term, lambda node: originals.get(id(node))), dx) for term, dx in stated]
 
 
 def check_residuals(
@@ -27,11 +51,7 @@ def check_residuals(
             if _fields_in(part, functions):
                 raise _not_affine(residual, name)
             if _has_foreign_derivative(part, fields[name]):
-                space = type(fields[name]).__name__
-                raise InputError(
-                    f"residual {residual.number} takes a derivative of {name!r} that {space} does "
-                    f"not have: only its {_DERIVATIVES[space]} may appear"
-                )
+                raise _foreign_derivative(residual.number, name, fields[name])
     if unused:
         raise InputError(f"field {min(unused)!r} appears in no residual")
 
@@ -41,6 +61,14 @@ def _check_branches(residual: Residual, functions: Mapping[str, fem.Function]) -
     for node in nodes(residual.expression):
         if isinstance(node, classes.Condition) and (names := _fields_in(node, functions)):
             raise _not_affine(residual, names[0])
+
+
+def _foreign_derivative(number: int, name: str, field: Space) -> InputError:
+    space = type(field).__name__
+    return InputError(
+        f"residual {number} takes a derivative of {name!r} that {space} does not have: only its "
+        f"{_DERIVATIVES[space]} may appear"
+    )
 
 
 def _not_affine(residual: Residual, name: str) -> InputError:
@@ -70,8 +98,6 @@ def _has_foreign_derivative(part: Expr, field: Space) -> bool:
     highest = max(_order(node) or 0 for node in nodes(part))
     if highest != 1 or isinstance(field, H1):
         return highest > 1
-    if not isinstance(field, Hdiv | Hcurl):
-        return True
     random = np.random.default_rng(0)
     gradient = next(node for node in nodes(part) if _order(node) == 1)
     dim = gradient.ufl_shape[-1]
@@ -103,16 +129,13 @@ def _response(part: Expr, gradient: np.ndarray) -> float:
             return drawn[node]
         return None
 
+    # Equal numbers are distinct Constants by now, so they must get their values, not random ones.
+    part = rewrite(part, lambda n: literal(n.value) if isinstance(n, fem.Constant) else None)
     numeric = rewrite(part, rule)
     origin = (0.0,) * gradient.shape[-1]
     return max(abs(numeric(origin, component=index)) for index in np.ndindex(numeric.ufl_shape))
 
 
 _OPAQUE = (
-    NON_RATIONAL
-    | classes.Power
-    | classes.Grad
-    | classes.Coefficient
-    | classes.Constant
-    | classes.GeometricQuantity
+    NON_RATIONAL | classes.Power | classes.Grad | classes.Coefficient | classes.GeometricQuantity
 )
