@@ -5,6 +5,7 @@ import importlib.util
 import sys
 from types import ModuleType
 
+from dolfinx_fosls._runtime import refuse_launcher_before_mpi_starts
 from dolfinx_fosls.errors import MissingDependencyError
 
 _EXTRA_OF = {
@@ -39,6 +40,8 @@ class _MpiFirst:
     """
 
     def find_spec(self, name: str, path: object = None, target: object = None) -> None:
+        if name == "mpi4py.MPI":
+            refuse_launcher_before_mpi_starts()
         if name in ("dolfinx", "petsc4py") and importlib.util.find_spec("mpi4py"):
             importlib.import_module("mpi4py.MPI")
 

@@ -102,6 +102,8 @@ class Multigrids:
     def cycle(self, space: fem.FunctionSpace, matrix: Any, free: np.ndarray) -> Cycle:
         """A cycle for `matrix`, as the options under the prefix describe it."""
         if space.dofmap.bs > 1:
+            if space.value_shape == (space.mesh.geometry.dim,):
+                matrix.setNearNullSpace(self._rigid_motions(space, matrix))
             return self._build(matrix)
         comm, energies = space.mesh.comm, _energies(space, matrix, free)
         for built in self._built:
@@ -114,6 +116,11 @@ class Multigrids:
                 return Scaled(built.cycle, float(least), matrix, self.own)
         self._built.append(_Hierarchy(self._build(matrix), free, energies))
         return self._built[-1].cycle
+
+    def _rigid_motions(self, space: fem.FunctionSpace, matrix: Any) -> Any:
+        coordinates = self.own(matrix.createVecRight())
+        coordinates.array_w[:] = node_coordinates(space).ravel()
+        return self.own(PETSc.NullSpace().createRigidBody(coordinates))
 
     def _build(self, matrix: Any) -> Cycle:
         matrix.setOption(PETSc.Mat.Option.SPD, True)

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import ufl
 from dolfinx import fem, la
 from petsc4py import PETSc
 
@@ -24,12 +25,23 @@ class Forms:
     def __init__(self, discretization: Discretization, cells: Any = None) -> None:
         self.discretization = discretization
         self.estimator = Estimator(discretization, cells)
-        self.ufl_matrix, load = discretization.normal_equations()
+        blocks, load = discretization.normal_equations()
+        self.ufl_matrix = dict(_upright(block, form) for block, form in blocks.items())
         everything = [*self.ufl_matrix.values(), *load.values(), *self.estimator.ufl_forms]
         compiled = iter(compile_forms(discretization.mesh, everything))
         self.matrix = {block: next(compiled) for block in self.ufl_matrix}
         self.load = {name: next(compiled) for name in load}
         self.estimator.forms = list(compiled)
+
+
+def _upright(block: tuple[str, str], form: ufl.Form) -> tuple[tuple[str, str], ufl.Form]:
+    """Transpose a block that is wider than high.
+
+    DOLFINx 0.11 transforms the degrees of freedom of a mixed trial element wrongly once a
+    part's offset reaches the number of rows.
+    """
+    rows, columns = (argument.ufl_element().dim for argument in form.arguments())
+    return (block, form) if rows >= columns else (block[::-1], ufl.adjoint(form))
 
 
 class Equations:

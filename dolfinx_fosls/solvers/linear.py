@@ -8,6 +8,7 @@ from petsc4py import PETSc
 
 from dolfinx_fosls.errors import InputError, SolverError, warn
 from dolfinx_fosls.problems.discretization import Discretization
+from dolfinx_fosls.problems.spaces import VectorSpace
 from dolfinx_fosls.solvers.cycles import AMG_OPTIONS
 from dolfinx_fosls.solvers.equations import Equations
 from dolfinx_fosls.solvers.petsc import Owner, new_prefix, options_in_force, petsc_errors
@@ -46,7 +47,7 @@ class LinearSolver:
             & set(options)
         )
         self.error = 0.0
-        self._goal = _Goal(equations)
+        self._goal = _Goal(equations, _least_eigenvalue(discretization) if self.stops_by_estimate else 1.0)
         try:
             with options_in_force(self.prefix, self.options) as was_read:
                 self.ksp = self._set_up(discretization)
@@ -155,6 +156,21 @@ def _defaults(method: str, options: Mapping[str, Any], max_iterations: int) -> d
     return defaults | {f"amg_{key}": value for key, value in AMG_OPTIONS.items()}
 
 
+def _least_eigenvalue(discretization: Discretization) -> float:
+    """What to expect of the preconditioned matrix before CG has found out.
+
+    Each hole in the domain gives H(div) or H(curl) a field without a potential. The
+    preconditioner all but misses it, and so do the first Ritz values.
+    """
+    if not any(isinstance(field, VectorSpace) for field in discretization.formulation.fields.values()):
+        return 1.0
+    topology, euler = discretization.mesh.topology, 0
+    for dim in range(topology.dim + 1):
+        topology.create_entities(dim)
+        euler += (-1) ** dim * topology.index_map(dim).size_global
+    return 1.0 if euler == 1 else 1e-3
+
+
 class _Goal:
     """CG's stopping test: the algebraic error against the functional at the iterate.
 
@@ -163,9 +179,9 @@ class _Goal:
     stands in.
     """
 
-    def __init__(self, equations: Equations) -> None:
+    def __init__(self, equations: Equations, least_eigenvalue: float) -> None:
         self.rhs, self.correction = equations.rhs, equations.correction
-        self.least_eigenvalue = 1.0
+        self.least_eigenvalue = least_eigenvalue
         self.reset(0.0, 0.0, 0.0, 0.0)
 
     def reset(self, functional: float, fraction: float, floor: float, rtol: float) -> None:

@@ -47,7 +47,7 @@ class Assembler:
         rows.data[_entries_of(rows, fixed)] = 0
         if free_columns is None and len(fixed):
             rows[fixed, fixed] = 1.0
-        return from_rows(form.mesh.comm, rows, columns.size_local, columns.ghosts, block_sizes)
+        return from_rows(form.mesh.comm, rows, columns.size_local, columns.ghosts, block_sizes[0])
 
     def _pattern(self, form: fem.Form) -> Any:
         """A pattern from an integral over all cells holds those of all other forms."""
@@ -90,27 +90,30 @@ def zero_columns(matrix: csr_array, chosen: np.ndarray) -> None:
 
 
 def from_rows(
-    comm: Any, rows: csr_array, num_owned: int, ghosts: np.ndarray, block_sizes: Any = None
+    comm: Any, rows: csr_array, num_owned: int, ghosts: np.ndarray, block_size: int = 1
 ) -> Any:
     """A distributed matrix from this rank's rows, whose columns are owned ones, then `ghosts`.
 
     It uses `rows` up.
     """
-    outside = np.flatnonzero((rows.indices >= num_owned))
-    outside = outside[rows.data[outside] != 0]
+    # Multigrid aggregates nodes by their full blocks; elsewhere, zeros only cost time.
+    if block_size == 1:
+        rows.eliminate_zeros()
+    outside = np.flatnonzero(rows.indices >= num_owned)
+    starts = np.searchsorted(outside, rows.indptr)
     far = csr_array(
-        (rows.data[outside], ghosts[rows.indices[outside] - num_owned], np.searchsorted(outside, rows.indptr)),
+        (rows.data[outside], ghosts[rows.indices[outside] - num_owned], starts),
         shape=(rows.shape[0], ghosts.max(initial=0) + 1),
     )
-    rows.data[outside] = 0
-    rows.eliminate_zeros()
-    arrays = (_sorted_csr(rows), _sorted_csr(far)) if comm.size > 1 else _sorted_csr(rows)
+    near = rows[:, :num_owned]  # a copy, which frees the matrix that the rows were assembled in
+    arrays = (_sorted_csr(near), _sorted_csr(far)) if comm.size > 1 else _sorted_csr(near)
     size = ((rows.shape[0], None), (num_owned, None))
-    return PETSc.Mat().createAIJWithArrays(size, arrays, block_sizes, comm)
+    matrix = PETSc.Mat().createAIJWithArrays(size, arrays, comm=comm)
+    matrix.setBlockSize(block_size)
+    return matrix
 
 
 def _sorted_csr(matrix: csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     matrix.sort_indices()
     indptr, indices = (a.astype(PETSc.IntType, copy=False) for a in (matrix.indptr, matrix.indices))
-    # A view would keep alive the matrix that it was assembled in.
-    return indptr, indices, matrix.data if matrix.data.base is None else matrix.data.copy()
+    return indptr, indices, matrix.data
