@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 from dolfinx.fem import Function
 from matplotlib.axes import Axes
-from matplotlib.collections import Collection, PolyCollection
+from matplotlib.collections import Collection, PathCollection, TriMesh
 from matplotlib.colors import LogNorm, Normalize
+from matplotlib.path import Path
 from matplotlib.tri import Triangulation
 
 from dolfinx_fosls._parallel import collective_errors
@@ -30,7 +31,7 @@ def draw_mesh(
         axes: Where rank 0 draws; ignored on other ranks.
         plane: In 3D, where to cut: an axis (0, 1 or 2; through the middle) or
             `(axis, position)`. By default across the thinnest direction.
-        **style: Passed to matplotlib's `PolyCollection`.
+        **style: Properties of a matplotlib `Collection`, such as `edgecolor` and `linewidth`.
 
     Returns:
         The artist on rank 0, None elsewhere.
@@ -43,10 +44,10 @@ def draw_mesh(
         if mesh.comm.rank == 0:
             assert axes is not None, "rank 0 needs axes"
             width = float(np.clip(18 / np.sqrt(len(polygons)), 0.05, 0.6))
-            artist = PolyCollection(polygons, facecolor="none", edgecolor="0.15", lw=width)  # type: ignore[arg-type]
-            artist.set(**{"rasterized": len(polygons) > _TRIANGLES, "in_layout": False, **style})
-            axes.add_collection(artist)
-            _frame(axes, cut)
+            artist = PathCollection(_outlines(polygons), facecolor="none", edgecolor="0.15")
+            artist.set(linewidth=width, rasterized=len(polygons) > _TRIANGLES)
+            artist.set(**style)
+            _place(artist, axes, polygons, cut)
     return artist
 
 
@@ -71,7 +72,7 @@ def draw_function(
         plane: As for `draw_mesh`.
         log: Use a logarithmic colour scale, as suits indicators.
         colorbar: Add one beside the axes.
-        **style: Passed to matplotlib's `tripcolor`, such as `cmap`, `vmin` and `vmax`.
+        **style: `vmin`, `vmax`, and properties of a matplotlib `Collection` such as `cmap`.
 
     Returns:
         The artist on rank 0, None elsewhere.
@@ -79,9 +80,8 @@ def draw_function(
     mesh = function.function_space.mesh
     cut = section(mesh, plane)
     triangles, cells = cut.triangles()
-    constant = degree_of(function) == 0
     steps = np.sqrt(_TRIANGLES / mesh.comm.allreduce(len(cells)))
-    weights, pattern = _subdivision(1 if constant else max(int(steps), 1))
+    weights, pattern = _subdivision(1 if degree_of(function) == 0 else max(int(steps), 1))
     points = weights @ triangles
     values = gather(mesh.comm, flatten(evaluate(function, points, cells)))
     points = gather(mesh.comm, points[..., cut.axes])
@@ -97,14 +97,11 @@ def draw_function(
             offsets = len(weights) * np.arange(len(points))[:, None, None]
             x, y = points.reshape(-1, 2).T
             grid = Triangulation(x, y, (offsets + pattern).reshape(-1, 3))
-            style = {"rasterized": True, "in_layout": False, **_colour_scale(colours, log, style)}
-            if constant:
-                artist = axes.tripcolor(grid, facecolors=colours[:, 0], **style)
-            else:
-                artist = axes.tripcolor(grid, colours.ravel(), shading="gouraud", **style)
+            artist = TriMesh(grid, array=colours.ravel(), rasterized=True)
+            artist.set(**_colour_scale(colours, log, style))
+            _place(artist, axes, points, cut)
             if whole and size == mesh.geometry.dim:
                 _arrows(axes, points, values[..., cut.axes], colours.max(), cut.extent)
-            _frame(axes, cut)
             if colorbar:
                 thickness = 0.04 * min(1.0, 1.2 * cut.extent[1] / cut.extent[0]) ** 0.5
                 axes.figure.colorbar(artist, cax=axes.inset_axes((1.02, 0, thickness, 1)))
@@ -123,20 +120,19 @@ def _subdivision(steps: int) -> tuple[Array, Array]:
 
 
 def _colour_scale(colours: Array, log: bool, style: dict[str, Any]) -> dict[str, Any]:
-    if "norm" in style:
-        return style
-    style = dict(style)
+    """`style`, with a colour map and a norm in place of its limits."""
     low, high = float(colours.min()), float(colours.max())
-    if log and high > 0:
-        low = min(max(low, high * 10.0**-_DECADES), high / 10)
-        norm: Normalize = LogNorm(style.pop("vmin", low), style.pop("vmax", high), clip=True)
-        return {"cmap": "magma", "norm": norm, **style}
-    if min(-low, high) > 0.2 * max(-low, high):  # Both signs matter: centre on zero.
-        bound = max(-low, high)
-        return {"cmap": "RdBu_r", "vmin": -bound, "vmax": bound, **style}
-    if high - low < 1e-9 * abs(high):  # Do not paint rounding errors as structure.
+    cmap, log = "viridis", log and high > 0
+    if log:
+        cmap, low = "magma", min(max(low, high * 10.0**-_DECADES), high / 10)
+    elif min(-low, high) > 0.2 * max(-low, high):  # Both signs matter: centre on zero.
+        cmap, low, high = "RdBu_r", -max(-low, high), max(-low, high)
+    elif high - low < 1e-9 * abs(high):  # Do not paint rounding errors as structure.
         low, high = low - 0.1 * abs(high), high + 0.1 * abs(high)
-    return {"cmap": "viridis", "vmin": low, "vmax": high, **style}
+    style = dict(style)
+    limits = style.pop("vmin", low), style.pop("vmax", high)
+    norm = LogNorm(*limits, clip=True) if log else Normalize(*limits)
+    return {"cmap": cmap, "norm": norm, **style}
 
 
 def _arrows(axes: Axes, points: Array, vectors: Array, longest: float, extent: Array) -> None:
@@ -158,7 +154,19 @@ def _arrows(axes: Axes, points: Array, vectors: Array, longest: float, extent: A
         axes.quiver(*points[chosen].T, *arrows.T, color="w", pivot="mid", width=width, **scaling)
 
 
-def _frame(axes: Axes, cut: Section) -> None:
+def _outlines(polygons: Array) -> list[Path]:
+    """Many polygons a path, since matplotlib spends far longer on a path than on a line."""
+    closed = np.concatenate([polygons, polygons[:, :1]], axis=1)
+    codes = np.array([Path.MOVETO, *[Path.LINETO] * polygons.shape[1]])
+    batches = np.array_split(closed, 1 + len(closed) // 1000)
+    return [Path(batch.reshape(-1, 2), np.tile(codes, len(batch))) for batch in batches]
+
+
+def _place(artist: Collection, axes: Axes, points: Array, cut: Section) -> None:
+    # Matplotlib would measure the artist for limits and layout, one triangle at a time.
+    artist.set_in_layout(False)
+    axes.add_collection(artist, autolim=False)
+    axes.update_datalim([points.min(axis=(0, 1)), points.max(axis=(0, 1))])
     axes.set_aspect("equal" if cut.extent.max() <= MAX_ASPECT * cut.extent.min() else "auto")
     axes.locator_params(nbins=5)
     axes.margins(0)

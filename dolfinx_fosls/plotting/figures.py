@@ -32,7 +32,7 @@ def plot_solution(
         solution: A `Solution`.
         path: The picture to write (.png, .pdf, .svg). Without it, the figure belongs to
             pyplot, so that `matplotlib.pyplot.show()` or a notebook displays it.
-        fields: The names of the fields to draw; by default all.
+        fields: The names of the fields to draw; by default all, derived ones too.
         plane: In 3D, where to cut: an axis (0, 1 or 2; through the middle) or
             `(axis, position)`. By default across the thinnest direction, and in space-time at
             the middle time.
@@ -41,9 +41,8 @@ def plot_solution(
     Returns:
         The figure on rank 0, None elsewhere.
     """
-    names = (
-        [fields] if isinstance(fields, str) else list(solution.fields if fields is None else fields)
-    )
+    fields = [*solution.fields, *solution.derived] if fields is None else fields
+    names = [fields] if isinstance(fields, str) else fields
     functions = [solution[name] for name in names]
     mesh = solution.domain.mesh
     space_time = getattr(solution.problem, "space_time", False)
@@ -91,7 +90,7 @@ def _layout(
 ) -> tuple[Figure, list[Axes]]:
     aspect = float(np.clip(cut.extent[0] / cut.extent[1], 1 / MAX_ASPECT, MAX_ASPECT))
     width = min(3.2 * aspect**0.5, 8.0) if aspect > 1 else 3.2 * aspect**0.75
-    panel = np.array([width + 1.5, width / aspect + 0.9])  # inches, with labels and colour bar
+    panel = np.array([width + 1.8, width / aspect + 0.9])  # inches, with labels and colour bar
 
     def misfit(columns: int) -> float:
         rows = math.ceil(len(titles) / columns)

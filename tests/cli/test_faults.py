@@ -3,6 +3,7 @@
 import json
 import os
 import signal
+import sys
 import time
 from pathlib import Path
 
@@ -110,6 +111,12 @@ def test_a_foreign_mpirun_is_explained(tmp_path, monkeypatch):
     result = launch.run(*line, env=foreign, cwd=tmp_path, check=False, timeout=TIMEOUT)
     assert result.returncode == 1 and "each is rank 0 of 1" in result.stderr
     assert not list(tmp_path.iterdir())
+
+    if Path(sys.executable).with_name("hydra_pmi_proxy").exists():
+        # With PMIx's variable too, MPICH would abort as it starts.
+        foreign["PMIX_RANK"] = "1"
+        result = launch.run(*line, env=foreign, cwd=tmp_path, check=False, timeout=TIMEOUT)
+        assert result.returncode == 1 and f"Start it with {launch.MPIRUN}" in result.stderr
 
     monkeypatch.setenv("PMI_SIZE", "2")
     with pytest.raises(fosls.InputError, match="FOSLS_INDEPENDENT_RANKS"):

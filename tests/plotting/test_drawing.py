@@ -28,7 +28,11 @@ def interpolated(domain, element, values):
 
 
 def area(artist):
-    polygons = [path.vertices.T for path in artist.get_paths()]
+    polygons = [
+        polygon.T
+        for path in artist.get_paths()
+        for polygon in np.split(path.vertices, np.flatnonzero(path.codes == path.MOVETO)[1:])
+    ]
     return sum(abs(x @ np.roll(y, 1) - y @ np.roll(x, 1)) / 2 for x, y in polygons)
 
 
@@ -95,7 +99,9 @@ def test_picture_of_a_solution():
         "error indicators",
     ]
     assert area(figure.axes[2].collections[0]) == approx(3)
-    assert (figure.axes[3].collections[0].get_array() ** 2).sum() == approx(squares)
+    assert (figure.axes[3].collections[0].get_array() ** 2).sum() == approx(
+        3 * squares
+    )  # by corner
 
 
 def test_without_a_path_pyplot_gets_the_figure_even_of_a_zero_solution():
