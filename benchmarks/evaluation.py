@@ -1,9 +1,9 @@
 """Point evaluation of a P1 function on one thread: the network beside DOLFINx and NGSolve.
 
-    python benchmarks/evaluation.py [PART ...] [--dim 2 3] [--ngsolve PYTHON]
+    python benchmarks/evaluation.py [PART ...] [--dim 2 3]
 
-Parts: peers, robustness, scaling, exports. PYTHON is an interpreter that has NGSolve; by
-default this one is tried. docs/benchmarks/evaluation.md has the results.
+Parts: peers, robustness, scaling, exports, sizes. NGSOLVE_PYTHON may name another interpreter
+that has NGSolve. docs/benchmarks/evaluation.md has the results.
 """
 
 import os
@@ -12,7 +12,6 @@ os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS
 
 import argparse
 import gc
-import platform
 import subprocess
 import sys
 import tempfile
@@ -26,6 +25,7 @@ import numpy as np
 import torch
 from dolfinx import fem, geometry
 from dolfinx import mesh as dmesh
+from machine import hardware
 
 import dolfinx_fosls as fosls
 
@@ -89,9 +89,9 @@ def with_dolfinx(function, tree, points):
     return np.vstack(values)
 
 
-def with_ngsolve(python, function, points):
+def with_ngsolve(function, points):
     """Seconds and values on the same mesh, or None without NGSolve."""
-    space = function.function_space
+    space, python = function.function_space, os.environ.get("NGSOLVE_PYTHON", sys.executable)
     with tempfile.TemporaryDirectory() as folder:
         given, result = Path(folder, "given.npz"), Path(folder, "result.npz")
         vertices = space.tabulate_dof_coordinates()[:, : points.shape[1]]
@@ -126,7 +126,7 @@ def peers(dim, options):
     some = points[: options.peer_points]
     results = {
         "DOLFINx": timed(lambda: with_dolfinx(function, tree, some), 1),
-        "NGSolve": with_ngsolve(options.ngsolve, function, some),
+        "NGSolve": with_ngsolve(function, some),
     }
     for name, result in results.items():
         if result is None:
@@ -182,15 +182,20 @@ def robustness(dim, options):
     inside = compare("mesh with a hole, points inside", hollow, in_cells(mesh))
     in_hole = points[~hollow.contains(points).numpy()]
     compare("mesh with a hole, points in the hole", hollow, RNG.choice(in_hole, POINTS), inside)
+    # The hardest outside points, a tenth of a cell from the wall: all nearby cells are tried.
+    step = 0.1 * np.ptp(corners[0], axis=0) * np.sign(in_hole - 0.5)
+    at_wall = in_hole[hollow.contains(in_hole + step).numpy()]
+    compare(
+        "mesh with a hole, points just off its wall", hollow, RNG.choice(at_wall, POINTS), inside
+    )
 
 
 def scaling(dim, options):
     figures = []
     for cells in (CELLS, 10 * CELLS):
-        repeats = 3 if cells == CELLS else 1
-        creating, space = timed(lambda cells=cells: uniform_space(dim, cells), repeats)
+        creating, space = timed(lambda cells=cells: uniform_space(dim, cells))
         function, count = wavy(space), len(space.dofmap.list)
-        seconds = timed(lambda function=function: fosls.to_torch(function), repeats)[0]
+        seconds = timed(lambda function=function: fosls.to_torch(function))[0]
         gc.collect()
         tracemalloc.start()  # Sees NumPy's arrays, which are all but the coefficients.
         network = fosls.to_torch(function)
@@ -233,22 +238,29 @@ def exports(dim, options):
             row(suffix, seconds, f"{size:.1f} MB; differs by {abs(found - values).max():.0e}")
 
 
-def processor():
-    info = Path("/proc/cpuinfo")
-    lines = info.read_text().splitlines() if info.exists() else []
-    return next((x.split(": ")[1] for x in lines if "model name" in x), platform.processor())
+def sizes(dim, options):
+    print("  cells, weights a cell, and the C of the bound C d^2 sum s(i) almost everywhere")
+    for element in [("DG", 0), ("P", 1), ("RT", 1), ("N1curl", 1)]:
+        figures = []
+        for cells in (400, 3000, 25000):
+            space = fem.functionspace(uniform_space(dim, cells).mesh, element)
+            function, dofs = fem.Function(space), space.dofmap.list
+            function.x.array[:] = RNG.standard_normal(len(function.x.array))
+            each = fosls.to_torch(function).size / len(dofs)
+            constant = fosls.basis_network(space, almost_everywhere=True).size / dofs.size / dim**2
+            figures.append(f"{len(dofs):>6} {each:5.1f} {constant:.3f}")
+        print(f"  {element[0]:>6}{element[1]}:", " | ".join(figures), flush=True)
 
 
 def main():
-    parts = {part.__name__: part for part in (peers, robustness, scaling, exports)}
+    parts = {part.__name__: part for part in (peers, robustness, scaling, exports, sizes)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", choices=list(parts))
     parser.add_argument("--dim", nargs="+", type=int, choices=[2, 3], default=[2, 3])
-    parser.add_argument("--ngsolve", default=sys.executable, metavar="PYTHON")
     parser.add_argument("--peer-points", type=int, default=POINTS, help="fewer, to save time")
     options = parser.parse_args()
     torch.set_num_threads(1)
-    print(f"{processor()}, 1 of {os.cpu_count()} cores; torch {torch.__version__}")
+    print(f"{hardware()}; one thread; torch {torch.__version__}")
     for name in options.parts or parts:
         for dim in options.dim:
             print(f"{name}, {dim}D")

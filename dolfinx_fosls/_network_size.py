@@ -16,7 +16,7 @@ def network_size(fields: Mapping[str, fem.Function]) -> int:
     It bounds `to_torch(fields).size`, which does not count weights that happen to be 0: those
     of facets parallel to an axis, and of vanishing values or gradients. On a mesh in general
     position with generic Lagrange coefficients the two are equal; on the stock meshes the bound
-    is up to a fifth larger. Cells that touch across a slit, a few weights each, are not counted.
+    is up to a third larger. Cells that touch across a slit, a few weights each, are not counted.
     """
     mesh = next(iter(fields.values())).function_space.mesh
     d = mesh.topology.dim

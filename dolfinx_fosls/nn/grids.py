@@ -90,6 +90,13 @@ def build_tree(spaces: HalfSpaces) -> GridTree:
     return GridTree(axes, strides, child, np.r_[0, np.cumsum(counts)], cell, hint, len(levels))
 
 
+def _of_grids(rows: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    """rows[grid], without the copy on the root level, which has all the cells."""
+    if len(rows) == 1:
+        return np.broadcast_to(rows, (len(grid), *rows.shape[1:]))
+    return rows.take(grid, axis=0)
+
+
 def _resolution(
     spaces: HalfSpaces,
     grid: np.ndarray,
@@ -100,7 +107,7 @@ def _resolution(
 ) -> np.ndarray:
     """Boxes along each axis of each grid, shaped like the average cell in it."""
     d = origin.shape[1]
-    start, size = origin.take(grid, axis=0), extent.take(grid, axis=0)
+    start, size = _of_grids(origin, grid), _of_grids(extent, grid)
     high = np.minimum(spaces.high.take(cell, axis=0) - start, size)
     low = np.maximum(spaces.low.take(cell, axis=0) - start, 0)
     widths = np.maximum((high - low) / size, 1e-9).T
@@ -111,7 +118,7 @@ def _resolution(
         wanted = np.maximum(wanted, 1)
     while True:
         shape = np.rint(wanted)
-        along = shape.take(grid, axis=0).T
+        along = _of_grids(shape, grid).T
         met = reduce(np.multiply, np.minimum(1 + widths * along, along))
         too_fine = np.bincount(grid, met) > 2 * 3**d * counts
         if not too_fine.any():
@@ -130,7 +137,7 @@ def _fill(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Sorted keys box << 32 | cell, and for each box its hint and its number of thinner cells."""
     d = axes.shape[2]
-    own = axes.take(grid, axis=0)
+    own = _of_grids(axes, grid)
     first = box_coordinates(spaces.low.take(cell, axis=0), *own.swapaxes(0, 1))
     spans = box_coordinates(spaces.high.take(cell, axis=0), *own.swapaxes(0, 1)) - first + 1
     counts = reduce(np.multiply, spans.T)

@@ -107,8 +107,9 @@ class Locator(torch.nn.Module):
                 starts.index_select(0, left) + torch.arange(begin, end, device=x.device)[:, None]
             )
             slots = torch.minimum(slots, ends.index_select(0, left) - 1)
-            tried = self.candidates[slots].long()
-            planes, points = self.planes[tried], x.index_select(0, left)
+            tried = self.candidates.index_select(0, slots.flatten()).long()
+            planes = self.planes.index_select(0, tried).unflatten(0, slots.shape)
+            tried, points = tried.view_as(slots), x.index_select(0, left)
             distance = planes[..., 0] * points[:, :1]
             for j in range(1, d):
                 distance = distance + planes[..., j] * points[:, j : j + 1]

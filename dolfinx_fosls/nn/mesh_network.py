@@ -1,6 +1,5 @@
 """What all networks on a mesh share: hidden layers on demand, and the shortcut past them."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any, Self
 from weakref import WeakValueDictionary
@@ -10,7 +9,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from dolfinx_fosls.errors import FoslsWarning, InputError, UnsupportedError
+from dolfinx_fosls.errors import InputError, UnsupportedError, warn
 from dolfinx_fosls.nn.gated import GATE, GatedLayers
 from dolfinx_fosls.nn.hats import HatLayers
 from dolfinx_fosls.nn.layers import Layer
@@ -59,17 +58,15 @@ class MeshNetwork(Network):
         key = (mesh.fingerprint, dtype)
         walker = _walkers[key] = _walkers.get(key) or Walker(mesh, precision)
         if walker.unresolved:
-            warnings.warn(
+            warn(
                 f"{walker.unresolved} cells are too small or too flat for {precision} at their "
-                "distance from the origin; values in and next to them are unreliable",
-                FoslsWarning,
-                stacklevel=2,
+                "distance from the origin; values in and next to them are unreliable"
             )
         self._locator, self._shapes = Locator(walker), ShapeFunctions(self._space, precision)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         # Rounding the planes would open gaps between cells: derive them anew for each precision.
-        target = fn(self._like.new_empty(0, device="cpu") if self._like.is_meta else self._like[:0])
+        target = fn(self._like.new_empty(0))
         if target.dtype not in (torch.float32, torch.float64):
             raise UnsupportedError(f"a mesh needs float32 or float64, not {target.dtype}")
         if target.dtype != self._like.dtype:

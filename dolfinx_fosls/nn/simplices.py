@@ -31,6 +31,8 @@ def rank_rows(rows: np.ndarray) -> np.ndarray:
         if (int(key.max(initial=0)) + 1) * base >= 2**63:
             key = np.unique(key, return_inverse=True)[1]
         key = key * base + column
+    if key.max(initial=0) < 4 * len(key):  # Counting is quicker than sorting.
+        return (np.cumsum(np.bincount(key) > 0) - 1)[key]
     return np.unique(key, return_inverse=True)[1]
 
 

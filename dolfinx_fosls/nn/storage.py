@@ -23,6 +23,7 @@ from dolfinx_fosls.nn.spaces import MAPPINGS, Element, Factor, Space
 
 FORMAT = "dolfinx_fosls.network"
 FORMAT_VERSION = 1
+_READERS = {FORMAT: "nn.load", "dolfinx_fosls.loss": "nn.load_loss"}
 
 
 def save(network: Network, path: PathLike) -> None:
@@ -57,19 +58,7 @@ def load(path: PathLike) -> Network:
     """
     if Path(path).suffix.lower() in (".pt2", ".onnx"):
         raise FileError(f"{path} is an export, for torch.export.load or ONNX Runtime to open")
-    try:
-        with safetensors.safe_open(path, framework="numpy") as file:
-            header = file.metadata() or {}
-            _check_format(path, header)
-            arrays = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
-    except FileError:
-        raise
-    except OSError as error:
-        raise FileError(f"cannot read {path}: {error}") from error
-    except (safetensors.SafetensorError, TypeError) as error:
-        raise FileError(f"{path} is truncated or not a safetensors file ({error})") from error
-    if header.get("checksum") != _checksum(header, arrays):
-        raise FileError(f"{path} is damaged: its contents do not match its checksum")
+    header, arrays = read_arrays(path, FORMAT, FORMAT_VERSION)
     try:
         network = _restore(json.loads(header["structure"]), arrays)
         network.fields = {name: slice(*s) for name, s in json.loads(header["fields"]).items()}
@@ -85,13 +74,43 @@ def _plain(value: Any) -> Any:
     return value.tolist()
 
 
-def _check_format(path: PathLike, header: dict[str, str]) -> None:
-    version = header.get("format_version", "")
-    if header.get("format") != FORMAT or not version.isdecimal():
-        raise FileError(f"{path} is a safetensors file, but not a network of dolfinx_fosls")
-    if int(version) > FORMAT_VERSION:
+def write_arrays(path: Path, header: dict[str, str], arrays: dict[str, np.ndarray]) -> None:
+    """Write a safetensors file whose header gains a checksum."""
+    arrays = {name: np.ascontiguousarray(array) for name, array in arrays.items()}
+    header = header | {"checksum": _checksum(header, arrays)}
+    # Not save_file, whose errors are no OSError.
+    path.write_bytes(safetensors.numpy.save(arrays, metadata=header))
+
+
+def read_arrays(
+    path: PathLike, format_name: str, newest: int
+) -> tuple[dict[str, str], dict[str, np.ndarray]]:
+    """The header and arrays of an intact file of the named format, or else a `FileError`."""
+    try:
+        with safetensors.safe_open(path, framework="numpy") as file:
+            header = file.metadata() or {}
+            _check_format(path, header, format_name, newest)
+            arrays = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+    except FileError:
+        raise
+    except OSError as error:
+        raise FileError(f"cannot read {path}: {error}") from error
+    except (safetensors.SafetensorError, TypeError) as error:
+        raise FileError(f"{path} is truncated or not a safetensors file ({error})") from error
+    if header.get("checksum") != _checksum(header, arrays):
+        raise FileError(f"{path} is damaged: its contents do not match its checksum")
+    return header, arrays
+
+
+def _check_format(path: PathLike, header: dict[str, str], format_name: str, newest: int) -> None:
+    found, version = header.get("format", ""), header.get("format_version", "")
+    if found != format_name or not version.isdecimal():
+        package, _, kind = format_name.partition(".")
+        advice = f"; {_READERS[found]} reads it" if found in _READERS.keys() - {format_name} else ""
+        raise FileError(f"{path} is a safetensors file, but not a {kind} of {package}{advice}")
+    if int(version) > newest:
         raise FileError(
-            f"{path} has format version {version}, newer than the version {FORMAT_VERSION} "
+            f"{path} has format version {version}, newer than the version {newest} "
             "that this dolfinx_fosls reads: upgrade the package"
         )
 
@@ -117,11 +136,7 @@ def _write_safetensors(network: Network, path: Path, header: dict[str, str]) -> 
             weight, arrays[f"layer.{i}.bias"], arrays[f"layer.{i}.activations"] = layer.to_scipy()
             for name in ("data", "indices", "indptr"):
                 arrays[f"layer.{i}.{name}"] = getattr(weight, name)
-    arrays = {name: np.ascontiguousarray(array) for name, array in arrays.items()}
-    header = header | {"structure": json.dumps(structure)}
-    header["checksum"] = _checksum(header, arrays)
-    # Not save_file: it ignores the umask, and its errors are no OSError.
-    path.write_bytes(safetensors.numpy.save(arrays, metadata=header))
+    write_arrays(path, header | {"structure": json.dumps(structure)}, arrays)
 
 
 def _restore(structure: dict[str, Any], arrays: dict[str, np.ndarray]) -> Network:
