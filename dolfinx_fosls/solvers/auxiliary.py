@@ -63,7 +63,9 @@ class Energy:
     def _in_row(self, vector: Field, row: int, v: Expr) -> Expr:
         value = vector(v)
         entries = range(value.ufl_shape[0])
-        return ufl.as_vector([value[i] if r == row else 0 for r in range(self.num_rows) for i in entries])
+        return ufl.as_vector(
+            [value[i] if r == row else 0 for r in range(self.num_rows) for i in entries]
+        )
 
 
 def _substitute(part: Expr, value: Expr, in_kernel: bool) -> Expr:

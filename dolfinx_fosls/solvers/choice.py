@@ -14,7 +14,7 @@ from dolfinx_fosls.problems.discretization import Discretization
 from dolfinx_fosls.solvers.equations import Equations
 
 # Unknowns below which factoring is faster, by dimension.
-_DIRECT_BELOW = {2: 30_000, 3: 10_000}
+DIRECT_BELOW = {2: 30_000, 3: 10_000}
 _ITERATIVE_OPTIONS = ("amg_", "ksp_rtol", "ksp_atol", "ksp_max_it", "ksp_type")
 
 
@@ -24,7 +24,7 @@ def choose(discretization: Discretization, equations: Equations, options: Mappin
         return "direct"
     if any(key.startswith(_ITERATIVE_OPTIONS) for key in options):
         return "iterative"
-    small = discretization.num_dofs < _DIRECT_BELOW[discretization.domain.dim]
+    small = discretization.num_dofs < DIRECT_BELOW[discretization.domain.dim]
     if small:
         return "direct"
     unsuited = discretization.formulation.iterative is False

@@ -46,7 +46,9 @@ class Scaled:
         for component in range(self.components):
             self.rhs.array_w[:] = rhs.array_r[component :: self.components]
             self.cycle.apply(self.rhs, self.result)
-            np.multiply(self.result.array_r, self.factor, out=result.array[component :: self.components])
+            np.multiply(
+                self.result.array_r, self.factor, out=result.array[component :: self.components]
+            )
 
 
 class Smoothed:

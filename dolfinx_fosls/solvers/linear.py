@@ -47,7 +47,9 @@ class LinearSolver:
             & set(options)
         )
         self.error = 0.0
-        self._goal = _Goal(equations, _least_eigenvalue(discretization) if self.stops_by_estimate else 1.0)
+        self._goal = _Goal(
+            equations, _least_eigenvalue(discretization) if self.stops_by_estimate else 1.0
+        )
         try:
             with options_in_force(self.prefix, self.options) as was_read:
                 self.ksp = self._set_up(discretization)
@@ -162,7 +164,9 @@ def _least_eigenvalue(discretization: Discretization) -> float:
     Each hole in the domain gives H(div) or H(curl) a field without a potential. The
     preconditioner all but misses it, and so do the first Ritz values.
     """
-    if not any(isinstance(field, VectorSpace) for field in discretization.formulation.fields.values()):
+    if not any(
+        isinstance(field, VectorSpace) for field in discretization.formulation.fields.values()
+    ):
         return 1.0
     topology, euler = discretization.mesh.topology, 0
     for dim in range(topology.dim + 1):

@@ -91,9 +91,19 @@ class _Builder:
         derivatives = [row.derivative(potentials) for row in rows]
         subspaces = nodal + self._subspaces(potentials, derivatives, free, kernel, cycle)
         import os
-        return Smoothed(matrix, subspaces, self.own, self.degree == 1 and len(rows) == 1 and (self.dim == 2 or bool(os.environ.get("LIGHT"))))
 
-    def _nodal(self, rows: list[Transfers], free: np.ndarray, energy: Energy, curl: bool) -> Subspaces:
+        return Smoothed(
+            matrix,
+            subspaces,
+            self.own,
+            self.degree == 1
+            and len(rows) == 1
+            and (self.dim == 2 or bool(os.environ.get("LIGHT"))),
+        )
+
+    def _nodal(
+        self, rows: list[Transfers], free: np.ndarray, energy: Energy, curl: bool
+    ) -> Subspaces:
         """Vector fields in P1. One scalar operator, the mean over the components, serves all."""
         linear = self._space("Lagrange", 1)
         # That mean is this share of the Laplacian, while div or curl reach the whole of it.

@@ -123,7 +123,7 @@ class Estimator:
         known: tuple[fem.Function, list[float]] | None = None,
         **details: Any,
     ) -> Solution:
-        """Wrap the current functions, which the Solution then shares; `known` are their `squares`."""
+        """Wrap, not copy, the current functions; `known` are their `squares`."""
         discretization = self.discretization
         formulation, functions = discretization.formulation, discretization.functions
         if formulation.gauge:

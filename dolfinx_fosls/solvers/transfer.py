@@ -109,7 +109,9 @@ class Transfers:
         tables = np.take_along_axis(tables, kept[None], axis=2).transpose(1, 2, 0)
         values = np.ascontiguousarray(tables).take(self.table_rows, axis=0)  # (row, column, term)
         dofs = source.dofmap.list
-        columns = dofs.take(kept.take(self.table_rows, axis=0) + dofs.shape[1] * self.cells[:, None])
+        columns = dofs.take(
+            kept.take(self.table_rows, axis=0) + dofs.shape[1] * self.cells[:, None]
+        )
         block = 1
         if weights is not None:
             block, values = weights.shape[2], values @ weights
