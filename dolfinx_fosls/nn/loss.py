@@ -146,7 +146,7 @@ class Loss(torch.nn.Module):
             or network._space.fingerprint != self._functional.space.fingerprint
         ):
             raise InputError(
-                f"expected the network of the fields {list(self.coefficient_slices)} on this "
+                f"expected the fields {list(self.coefficient_slices)} on this "
                 "loss's mesh and of its degree; fosls.estimate takes any other model"
             )
         return self._free_part(network.coefficients, parameters)

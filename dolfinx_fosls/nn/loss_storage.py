@@ -5,8 +5,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import safetensors
-import safetensors.numpy
 import scipy.sparse as sp
 
 from dolfinx_fosls import __version__
@@ -15,7 +13,7 @@ from dolfinx_fosls.errors import FileError, InputError
 from dolfinx_fosls.nn.family import Family
 from dolfinx_fosls.nn.loss import Functional, Loss
 from dolfinx_fosls.nn.residual_map import ResidualMap
-from dolfinx_fosls.nn.storage import _checksum, _expect, pack_space, unpack_space
+from dolfinx_fosls.nn.storage import _expect, pack_space, read_arrays, unpack_space, write_arrays
 
 FORMAT = "dolfinx_fosls.loss"
 FORMAT_VERSION = 1
@@ -37,16 +35,14 @@ def save_loss(functional: Functional, path: PathLike) -> None:
     holders = (functional, functional.residuals, functional.residuals.matrix, functional.family)
     for holder, (prefix, names) in zip(holders, _ARRAYS.items(), strict=True):
         arrays |= {prefix + name: getattr(holder, name) for name in names}
-    arrays = {name: np.ascontiguousarray(array) for name, array in arrays.items()}
     header = {
         "format": FORMAT,
         "format_version": str(FORMAT_VERSION),
         "written_by": f"dolfinx_fosls {__version__}",
         "structure": json.dumps(structure | {"parameters": functional.family.names}),
     }
-    header["checksum"] = _checksum(header, arrays)
     with atomic_path(path) as temporary:
-        temporary.write_bytes(safetensors.numpy.save(arrays, metadata=header))
+        write_arrays(temporary, header, arrays)
 
 
 def load_loss(path: PathLike) -> Loss:
@@ -55,19 +51,7 @@ def load_loss(path: PathLike) -> Loss:
     Raises:
         FileError: If the file is missing, damaged, foreign or of a newer format.
     """
-    try:
-        with safetensors.safe_open(path, framework="numpy") as file:
-            header = file.metadata() or {}
-            arrays = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
-    except (OSError, safetensors.SafetensorError, TypeError) as error:
-        raise FileError(f"{path} is missing, truncated or no safetensors file ({error})") from error
-    version = header.get("format_version", "")
-    if header.get("format") != FORMAT or not version.isdecimal():
-        raise FileError(f"{path} is not a loss of dolfinx_fosls; nn.load reads networks")
-    if int(version) > FORMAT_VERSION:
-        raise FileError(f"{path} has the newer format version {version}: upgrade the package")
-    if header.get("checksum") != _checksum(header, arrays):
-        raise FileError(f"{path} is damaged: its contents do not match its checksum")
+    header, arrays = read_arrays(path, FORMAT, FORMAT_VERSION)
     try:
         return Loss(_restore(json.loads(header["structure"]), arrays))
     except (LookupError, TypeError, ValueError) as error:

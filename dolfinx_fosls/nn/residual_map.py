@@ -2,7 +2,6 @@
 
 import warnings
 from functools import cached_property
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from dolfinx_fosls.nn.linear import LinearMap
 
 # Rows that are worked on at once, so that their residuals stay in the processor's cache.
 _BLOCK_ROWS = 4096
+_SHORTEST_RUN = 64
 
 
 class ResidualMap:
@@ -27,7 +27,7 @@ class ResidualMap:
 
     def __init__(self, matrix: sp.csr_array, cells: np.ndarray, remainder: np.ndarray) -> None:
         self.matrix, self.cells, self.remainder = matrix, cells, remainder
-        self._blocks: dict[np.dtype, list[tuple[np.ndarray, sp.csr_array, sp.csr_array]]] = {}
+        self._blocks: dict[np.dtype, list[_Block]] = {}
         self._tensors: dict[tuple[torch.device, torch.dtype, bool], Tensor] = {}
 
     def __deepcopy__(self, memo: dict) -> "ResidualMap":
@@ -60,36 +60,21 @@ class ResidualMap:
         """The functional and half its gradient, in one pass that never stores all residuals."""
         totals = np.full(len(z), self._total_remainder)
         # From NumPy, which asks for huge pages: torch's page faults would cost as much as the rest.
-        half = torch.from_numpy(np.zeros(z.shape if with_gradient else (len(z), 0), z.dtype))
+        half = np.zeros(z.shape if with_gradient else (len(z), 0), z.dtype)
         if z.dtype not in self._blocks:
-            self._blocks[z.dtype] = self._cut(z.dtype)
-        for columns, matrix, transposed in self._blocks[z.dtype]:
-            inputs = np.empty((len(columns) + 1, len(z)), z.dtype)
-            inputs[:-1] = z.take(columns, axis=1, mode="clip").T if z.flags["C"] else z.T[columns]
-            inputs[-1] = 1
-            residuals = matrix @ inputs
+            starts = range(0, len(self.cells), _BLOCK_ROWS)
+            rows = (self.matrix[start : start + _BLOCK_ROWS] for start in starts)
+            self._blocks[z.dtype] = [_Block(part, z.dtype) for part in rows]
+        for block in self._blocks[z.dtype]:
+            residuals = block.residuals(z)
             totals += np.einsum("ij,ij->j", residuals, residuals)
             if with_gradient:
-                part = torch.from_numpy((transposed @ residuals).T.copy())
-                half.scatter_add_(1, torch.from_numpy(columns).expand_as(part), part)
-        return totals.astype(z.dtype), half
+                block.add_gradient(residuals, half)
+        return totals.astype(z.dtype), torch.from_numpy(half)
 
     @cached_property
     def _total_remainder(self) -> float:
         return float(self.remainder.sum())
-
-    def _cut(self, dtype: np.dtype) -> list[tuple[np.ndarray, sp.csr_array, sp.csr_array]]:
-        """Runs of rows: the inputs that they use, their matrix on those, and its transpose."""
-        num_rows, width = self.matrix.shape
-        blocks = []
-        for start, stop in pairwise([*range(0, num_rows, _BLOCK_ROWS), num_rows]):
-            rows = self.matrix[start:stop]
-            columns = np.union1d(rows.indices, [width - 1])
-            indices = np.searchsorted(columns, rows.indices).astype(np.int32)
-            entries = (rows.data.astype(dtype), indices, rows.indptr.astype(np.int32))
-            matrix = sp.csr_array(entries, shape=(stop - start, len(columns)))
-            blocks.append((columns[:-1].astype(np.int64), matrix, matrix.T.tocsr()[:-1]))
-        return blocks
 
     def _multiply(self, x: Tensor, transposed: bool) -> Tensor:
         key = (x.device, x.dtype, transposed)
@@ -100,6 +85,50 @@ class ResidualMap:
                 tensor = torch.sparse_csr_tensor(*parts, matrix.shape)  # type: ignore[call-arg]
                 self._tensors[key] = tensor.to(x.device, x.dtype)
         return (self._tensors[key] @ x.T.contiguous()).T
+
+
+class _Block:
+    """Some rows, on the inputs that they use, with the batch as the last and contiguous axis.
+
+    Moving the batch there and back costs as much as the products, so long runs of inputs move as
+    slices and only the others by index.
+    """
+
+    def __init__(self, rows: sp.csr_array, dtype: np.dtype) -> None:
+        constant = rows.shape[1] - 1
+        used = np.setdiff1d(rows.indices, [constant])
+        bounds = np.r_[0, np.flatnonzero(np.diff(used) > 1) + 1, len(used)]
+        lengths = np.diff(bounds)
+        long = lengths >= _SHORTEST_RUN
+        in_run = long.repeat(lengths)
+        ends = np.cumsum(lengths[long])
+        self.runs = [
+            (slice(first, first + length), slice(end - length, end))
+            for first, length, end in zip(used[bounds[:-1][long]], lengths[long], ends, strict=True)
+        ]
+        self.scattered, self.rest = used[~in_run].astype(np.int64), slice(in_run.sum(), len(used))
+        order = np.r_[used[in_run], self.scattered, constant]
+        sorter = np.argsort(order)
+        indices = sorter[np.searchsorted(order[sorter], rows.indices)].astype(np.int32)
+        entries = (rows.data.astype(dtype), indices, rows.indptr.astype(np.int32))
+        self.matrix = sp.csr_array(entries, shape=(rows.shape[0], len(order)))
+        self.transposed = self.matrix.T.tocsr()[:-1]
+
+    def residuals(self, z: np.ndarray) -> np.ndarray:
+        inputs = np.empty((self.matrix.shape[1], len(z)), z.dtype)
+        for there, here in self.runs:
+            inputs[here] = z[:, there].T
+        inputs[self.rest] = z.T[self.scattered]
+        inputs[-1] = 1
+        return self.matrix @ inputs
+
+    def add_gradient(self, residuals: np.ndarray, total: np.ndarray) -> None:
+        part = self.transposed @ residuals
+        for there, here in self.runs:
+            total[:, there] += part[here].T
+        rest = torch.from_numpy(part[self.rest].T)
+        where = torch.from_numpy(self.scattered).expand_as(rest)
+        torch.from_numpy(total).scatter_add_(1, where, rest)
 
 
 class _SumOfSquares(torch.autograd.Function):

@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from dolfinx_fosls._parallel import collective_errors
@@ -18,6 +17,7 @@ from dolfinx_fosls.solvers.solution import Estimator, Solution
 from dolfinx_fosls.translate.assembly import Assembler
 from dolfinx_fosls.translate.coefficients import CoefficientMap
 from dolfinx_fosls.translate.families import base_point, checked_ranges
+from dolfinx_fosls.translate.networks import to_torch
 
 
 class LeastSquaresLoss(Loss):
@@ -86,8 +86,7 @@ class LeastSquaresLoss(Loss):
         """The free coefficients of a Solution on this loss's domain and degree. Collective."""
         if not isinstance(solution, Solution):
             raise InputError(f"from_solution takes a Solution, not a {type(solution).__name__}")
-        whole = torch.from_numpy(self._source.mapping.coefficients(solution.fields))
-        return self._free_part(whole, parameters).to(self._like)
+        return self.from_network(to_torch(solution), parameters).detach().to(self._like)
 
 
 class _Source:

@@ -175,7 +175,7 @@ class _State:
         return self.mesh.directions.T @ gradient.ravel()
 
     def metric(self) -> sp.csc_array:
-        """A model of the Hessian: a displacement's squared gradient, weighted by each cell's share."""
+        """A model of the Hessian: a displacement's squared gradient, weighted by the indicators."""
         mesh, dim = self.mesh, self.points.shape[1]
         slopes = np.linalg.inv(_edges(mesh, self.points)) @ np.c_[-np.ones(dim), np.eye(dim)]
         weights = self.squares / self.functional + 0.2 / len(self.squares)

@@ -1,0 +1,56 @@
+"""The training demos at small sizes, and convergence of training on a fine mesh."""
+
+import runpy
+
+from mpi4py import MPI
+
+import pytest
+import torch
+from launch import ROOT
+from training_cases import PLAIN
+
+import dolfinx_fosls as fosls
+
+pytestmark = pytest.mark.filterwarnings("error::dolfinx_fosls.FoslsWarning")
+
+
+def demo(name):
+    return runpy.run_path(ROOT / "demos" / f"training_{name}.py")
+
+
+def results_of(name, tmp_path, **size):
+    output = MPI.COMM_WORLD.bcast(tmp_path)
+    results = demo(name)["main"](output, **size)
+    if MPI.COMM_WORLD.rank == 0:
+        assert (output / f"training_{name}.png").stat().st_size > 10_000
+    return results
+
+
+@pytest.mark.parallel
+def test_the_loss_tracks_the_error_at_every_step(tmp_path):
+    results = results_of("loss", tmp_path, n=9, steps=8)
+    assert results["estimate / minimum, preconditioned"] < 1.01 < results["estimate / minimum, raw"]
+    assert 0.7 < results["least estimate / error"] < results["greatest estimate / error"] < 1.42
+
+
+@pytest.mark.parametrize("by_field", [False, True])
+def test_the_steps_stay_few_on_a_graded_mesh(by_field):
+    domain = fosls.l_shape(16, comm=MPI.COMM_SELF)
+    for level in range(12):
+        near = domain.cells(lambda x, level=level: x[0] ** 2 + x[1] ** 2 < 0.01 / 4**level)
+        domain = fosls.refine(domain, near, bisections=2)
+    loss = fosls.LeastSquaresLoss(PLAIN, domain)
+    path = demo("loss")["train"](loss, loss.preconditioner(by_field=by_field), 10)
+    assert torch.sqrt(loss(path[-1])) < 1.01 * fosls.solve(PLAIN, domain).estimate
+
+
+def test_moving_vertices_gains_half_as_much_again(tmp_path):
+    results = results_of("vertices", tmp_path, steps=8)
+    assert results["corner"] > 1.5 and results["layer"] > 1.5
+
+
+def test_the_loss_ranks_a_familys_unseen_errors(tmp_path):
+    results = results_of("family", tmp_path, n=6, steps=150, unseen=10)
+    assert results["fall of the estimate"] > 4
+    assert results["rank correlation"] > 0.9
+    assert 0.7 < results["least estimate / error"] < results["greatest estimate / error"] < 1.42
