@@ -71,15 +71,13 @@ def compare(dim, size, pattern, bisections, first, repeats):
     their_cells = mesh.topology.index_map(dim).size_global
     del mesh
     # An initial mesh is labelled and sorted only once, so that cannot be repeated.
-    tagged, finer = timed(
+    ours, finer = timed(
         lambda: fosls.refine(domain, cells, bisections=bisections), 1 if first else repeats
     )
-    space = dolfinx.fem.functionspace(domain.mesh, ("RT", 1))
-    carry, _ = timed(lambda: finer.carry(dolfinx.fem.Function(space)), 1)
     return (
         f"{dim:2} {domain.num_cells:8} {'initial' if first else 'refined':>8} {pattern:>7} "
-        f"{bisections:4} {their_cells:9} {theirs:7.2f} {finer.num_cells:9} {tagged:7.2f} "
-        f"{tagged / theirs:6.2f} {1e6 * tagged / finer.num_cells:8.2f} {carry:7.2f}"
+        f"{bisections:4} {their_cells:9} {theirs:7.2f} {finer.num_cells:9} {ours:7.2f} "
+        f"{ours / theirs:6.2f} {1e6 * ours / finer.num_cells:8.2f}"
     )
 
 
@@ -92,10 +90,7 @@ def main():
     report = print if COMM.rank == 0 else lambda *_, **__: None
     report(f"{hardware()}; {COMM.size} ranks")
     report("                                    dolfinx.mesh.refine      fosls.refine")
-    report(
-        " d    cells     mesh   marks bis. new cells       s new cells       s  ratio  us/cell"
-        " carry s"
-    )
+    report(" d    cells     mesh   marks bis. new cells       s new cells       s  ratio  us/cell")
     for dim, size in itertools.product(arguments.dims, arguments.sizes):
         for case in [("random", 1, True), ("random", 1, False), ("corner", dim, False)]:
             report(compare(dim, size, *case, arguments.repeats), flush=True)

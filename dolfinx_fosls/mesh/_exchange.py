@@ -1,6 +1,7 @@
 """Moving rows of NumPy arrays between ranks."""
 
 import math
+from typing import cast
 
 from mpi4py import MPI
 
@@ -55,7 +56,7 @@ class Route:
 
 def offset(comm: MPI.Comm, count: int) -> int:
     """The sum of `count` over the lower ranks."""
-    return int(comm.exscan(count) or 0)
+    return int(cast(MPI.Intracomm, comm).exscan(count) or 0)
 
 
 def even_share(comm: MPI.Comm, total: int) -> tuple[int, int]:

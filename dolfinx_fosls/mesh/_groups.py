@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import dolfinx
 import numpy as np
@@ -37,17 +38,16 @@ class Groups:
         number = self.names.get(label) if isinstance(label, str) else label
         return is_integer(number) and number in self.values
 
-    def stored_values(self, label: object, kind: str) -> tuple[int, ...]:
+    def stored_values(self, label: Any, kind: str) -> tuple[int, ...]:
         """The stored values of the group with this name or number."""
         if not isinstance(label, str) and not is_integer(label):
             raise InputError(
                 f"{kind}s are selected by a name, a tag, a list of those or a marker function, "
                 f"not by {label!r}"
             )
-        number = self.names.get(label) if isinstance(label, str) else int(label)  # type: ignore
-        if number not in self.values:
+        if label not in self:
             raise InputError(f"no {kind} has the tag {label!r}; {self.describe(kind)}")
-        return self.values[number]
+        return self.values[self.names.get(label, label)]
 
     def describe(self, kind: str) -> str:
         """List the groups for a message."""

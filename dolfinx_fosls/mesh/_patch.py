@@ -57,17 +57,20 @@ class Patch:
         """Send each cell to its destination rank. Cells arrive in the order of a `Route`."""
         if comm.size == 1:
             return self
-        count = max(len(self.ids), 1)
-        pairs, corners = np.unique(destinations[:, None] * count + self.cells, return_inverse=True)
-        pair_ranks, vertices = np.divmod(pairs, count)
-        corners = corners.reshape(self.cells.shape)
-        corners -= np.searchsorted(pair_ranks, np.arange(comm.size))[destinations, None]
-
-        vertex_route, cell_route = Route(comm, pair_ranks), Route(comm, destinations)
+        corners = np.empty(self.cells.shape, np.int32)
+        order = np.argsort(destinations, kind="stable")
+        runs = np.split(order, np.cumsum(np.bincount(destinations, minlength=comm.size))[:-1])
+        needed = []
+        for run in runs:
+            used, corners[run] = _used_vertices(self.cells.take(run, axis=0), len(self.ids))
+            needed.append(used)
+        vertices = np.concatenate(needed)
+        vertex_route = Route(comm, np.repeat(np.arange(comm.size), list(map(len, needed))))
+        cell_route = Route(comm, destinations)
         ids, kept, merged = np.unique(
             vertex_route.send(self.ids[vertices]), return_index=True, return_inverse=True
         )
-        points = vertex_route.send(self.points[vertices])[kept]
+        points = vertex_route.send(self.points.take(vertices, axis=0)).take(kept, axis=0)
         starts = np.searchsorted(vertex_route.sources, np.arange(comm.size))
         cells = merged[cell_route.send(corners) + starts[cell_route.sources, None]]
         data = {name: cell_route.send(rows) for name, rows in self.data.items()}
@@ -138,6 +141,16 @@ class Patch:
         )
         mesh = dolfinx.cpp.mesh.Mesh_float64(comm, topology, geometry._cpp_object)
         return dolfinx.mesh.Mesh(mesh, ufl.Mesh(element))
+
+
+def _used_vertices(cells: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Which of `count` vertices the cells use, and the cells in terms of those."""
+    if 8 * cells.size < count:  # A sort then beats a pass over all vertices.
+        used, renumbered = np.unique(cells, return_inverse=True)
+        return used, renumbered.reshape(cells.shape)
+    is_used = np.zeros(count, bool)
+    is_used[cells] = True
+    return np.flatnonzero(is_used), (np.cumsum(is_used, dtype=np.int32) - 1).take(cells)
 
 
 # Any MPI tag serves that DOLFINx does not use for its own neighbour discovery (1200 to 1202).

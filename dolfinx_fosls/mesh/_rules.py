@@ -87,7 +87,7 @@ def initial_labels(points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, n
     priority = {}
     for index, (i, j) in enumerate(edges(dim)):
         edge = corners[i] - corners[j]
-        squared = sum(component * component for component in edge.T)
+        squared = np.asarray(sum(component * component for component in edge.T))
         priority[i, j] = (squared.view(np.int64) + (1 << 21)) >> 22 << 3 | index
     code = np.zeros(len(cells), np.int64)
     for face in itertools.combinations(range(dim + 1), 3):

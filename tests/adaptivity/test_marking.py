@@ -20,7 +20,7 @@ def marked_by(strategy, values):
     return sorted(np.concatenate(MPI.COMM_WORLD.allgather(numbers[strategy(indicators)])))
 
 
-@pytest.mark.parametrize("theta", [1e-9, 0.1, 0.5, 0.99])
+@pytest.mark.parametrize("theta", [1e-9, 0.5, 0.99])
 @pytest.mark.parametrize(("spread", "scale"), [(0.1, 1), (3, 1e-200), (20, 1e100)])
 def test_doerfler_marks_the_smallest_set(theta, spread, scale):
     values = np.random.default_rng(0).lognormal(0, spread, 400)

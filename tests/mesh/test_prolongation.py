@@ -10,12 +10,10 @@ from mesh_checks import WORLD, cells_at, corners, locate, owned, random_marks, u
 
 import dolfinx_fosls as fosls
 
-pytestmark = pytest.mark.parallel
 
-
-def random_function(domain, element, dtype=np.float64):
+def random_function(domain, element):
     space = dolfinx.fem.functionspace(domain.mesh, element)
-    function = dolfinx.fem.Function(space, name="data", dtype=dtype)
+    function = dolfinx.fem.Function(space, name="data")
     function.x.array[:] = np.random.default_rng(WORLD.rank).normal(size=len(function.x.array))
     function.x.scatter_forward()
     return function
@@ -80,7 +78,13 @@ ELEMENTS = {
 }
 
 
-@pytest.mark.parametrize("name", ELEMENTS)
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.parallel] * (name in ("DG0", "RT2", "mixed")))
+        for name in ELEMENTS
+    ],
+)
 def test_exact_from_the_parent_and_from_the_initial_mesh(levels, name):
     for domain in (levels[0], levels[2]):
         coarse = random_function(domain, ELEMENTS[name](domain.mesh.basix_cell()))
@@ -90,6 +94,13 @@ def test_exact_from_the_parent_and_from_the_initial_mesh(levels, name):
         assert_same_function(coarse, domain, fine, levels[3])
 
 
+def test_a_part_of_a_mixed_or_blocked_function(levels):
+    mixed = random_function(levels[0], ELEMENTS["mixed"](levels[0].mesh.basix_cell()))
+    for part in (*mixed.split(), mixed.sub(0).sub(1)):
+        assert_same_function(part.collapse(), levels[0], levels[1].carry(part), levels[1])
+
+
+@pytest.mark.parallel
 def test_from_a_ghosted_mesh_of_dolfinx_through_many_levels():
     domain = finer = fosls.Domain(dolfinx.mesh.create_unit_square(WORLD, 3, 3))
     coarse = random_function(domain, ("RT", 2))
@@ -100,6 +111,7 @@ def test_from_a_ghosted_mesh_of_dolfinx_through_many_levels():
     assert_same_function(coarse, domain, finest.carry(middle), finest)
 
 
+@pytest.mark.parallel
 def test_with_fewer_cells_than_ranks():
     domain = fosls.rectangle(1)
     coarse = random_function(domain, ("N1curl", 1))
@@ -112,6 +124,7 @@ def test_a_function_on_the_same_mesh_is_returned_as_it_is(levels):
     assert levels[1].carry(function) is function
 
 
+@pytest.mark.parallel
 def test_refuses_meshes_that_are_no_ancestors():
     domain = fosls.rectangle(2)
     left = fosls.refine(domain, cells_at(domain, 0), bisections=2)

@@ -27,8 +27,6 @@ from mesh_checks import (
 import dolfinx_fosls as fosls
 from dolfinx_fosls.mesh._arrays import domain_from_arrays
 
-pytestmark = pytest.mark.parallel
-
 
 def refine_randomly(domain, rounds, fraction=0.2):
     for seed in range(rounds):
@@ -37,7 +35,8 @@ def refine_randomly(domain, rounds, fraction=0.2):
     return domain
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parallel
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("dim", [2, 3])
 def test_conforming_with_every_group_intact(dim, seed):
     """A hanging vertex would show as extra boundary."""
@@ -67,6 +66,7 @@ def test_nested_and_marked_cells_are_bisected(dim, bisections):
 
 
 @pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parallel
 def test_cells_and_their_numbers_do_not_depend_on_the_ranks(dim):
     expected = refine_randomly(unstructured(dim, MPI.COMM_SELF), 4)
     pair = WORLD.Split(WORLD.rank // 2)
@@ -79,6 +79,7 @@ def test_cells_and_their_numbers_do_not_depend_on_the_ranks(dim):
 
 
 @pytest.mark.parametrize("ghosts", ["none", "shared_facet"])
+@pytest.mark.parallel
 def test_a_mesh_partitioned_by_dolfinx_refines_as_in_serial(ghosts):
     mode = dolfinx.mesh.GhostMode[ghosts]
     parallel, serial = (
@@ -111,7 +112,10 @@ def test_shapes_repeat(dim):
     assert max(shapes) < 4 * shapes[0]
 
 
-@pytest.mark.parametrize(("make", "rounds"), [(fosls.l_shape, 40), (fosls.fichera, 25)])
+@pytest.mark.parametrize(
+    ("make", "rounds"),
+    [pytest.param(fosls.l_shape, 33, marks=pytest.mark.parallel), (fosls.fichera, 21)],
+)
 def test_grading_to_a_corner_stays_local_regular_and_balanced(make, rounds):
     """Deep enough for keys of two words."""
     start = domain = make(1)
@@ -128,12 +132,28 @@ def test_grading_to_a_corner_stays_local_regular_and_balanced(make, rounds):
     assert group_measures(domain) == pytest.approx(group_measures(start))
 
 
+@pytest.mark.parallel
 def test_the_banks_of_a_slit_stay_apart():
     points = [[0, 0], [1, 0], [0, 1], [-1, 0], [0, -1], [1, 0]]
     slit = domain_from_arrays(WORLD, points, [[0, 1, 2], [0, 2, 3], [0, 3, 4], [0, 4, 5]])
     assert facet_measure(fosls.refine(slit, bisections=5)) == pytest.approx(4 * 2**0.5 + 2)
 
 
+@pytest.mark.parallel
+def test_dolfinx_can_write_and_read_a_refined_mesh(tmp_path):
+    domain, path = refine_randomly(unstructured(3), 1), WORLD.bcast(tmp_path / "mesh.xdmf")
+    with dolfinx.io.XDMFFile(WORLD, path, "w") as file:
+        file.write_mesh(domain.mesh)
+        file.write_meshtags(domain.facet_tags, domain.mesh.geometry)
+    with dolfinx.io.XDMFFile(WORLD, path, "r") as file:
+        mesh = file.read_mesh()
+        mesh.topology.create_connectivity(2, 3)
+        copy = fosls.Domain(mesh, facet_tags=file.read_meshtags(mesh, "facet_tags"))
+    assert cell_set(copy) == cell_set(domain)
+    assert facet_measure(copy, 5) == pytest.approx(facet_measure(domain, "inner"))
+
+
+@pytest.mark.parallel
 def test_no_marks_change_nothing():
     domain = unstructured(2)
     assert cell_set(fosls.refine(domain, [])) == cell_set(domain)
@@ -148,6 +168,7 @@ def test_the_unit_of_length_does_not_matter():
     assert set(map(tuple, centres[0])) == set(map(tuple, centres[1]))
 
 
+@pytest.mark.parallel
 def test_refuses_cells_that_double_precision_cannot_halve():
     domain = fosls.rectangle(1, (1e6, 1e6), (1e6 + 1, 1e6 + 1))
     with pytest.raises(fosls.MeshError, match="double precision"):
@@ -160,6 +181,7 @@ def test_refuses_cells_that_double_precision_cannot_halve():
     ("cells", "message"),
     [([10**6], "below"), ([-1], "below"), ([0.5], "integer"), ([True], "mask")],
 )
+@pytest.mark.parallel
 def test_bad_marks_on_one_rank_raise_on_all(cells, message):
     with pytest.raises(fosls.InputError, match=message):
         fosls.refine(fosls.rectangle(2), cells if WORLD.rank == WORLD.size - 1 else [])

@@ -16,8 +16,6 @@ from mesh_checks import (
 
 import dolfinx_fosls as fosls
 
-pytestmark = pytest.mark.parallel
-
 # How to make each, its cells and volume, and each side's measure and centroid.
 STOCK = {
     "rectangle": (
@@ -67,6 +65,7 @@ def centroid(domain, on):
     return np.concatenate(domain.comm.allgather(facets)).mean(axis=(0, 1))
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("name", STOCK)
 def test_geometry_and_sides(name):
     make, size, sides = STOCK[name]
@@ -79,6 +78,7 @@ def test_geometry_and_sides(name):
     assert np.array_equal(all_corners(domain), all_corners(make(comm=MPI.COMM_SELF)))
 
 
+@pytest.mark.parallel
 def test_extrusion_is_conforming_and_keeps_its_groups():
     base = fosls.refine(unstructured(2), [0])
     flat, solid = group_measures(base), fosls.extrude(base, 2.5, 3)
@@ -92,6 +92,7 @@ def test_extrusion_is_conforming_and_keeps_its_groups():
     assert solid.num_cells == 9 * base.num_cells
 
 
+@pytest.mark.parallel
 def test_extrusion_does_not_depend_on_the_ranks():
     parallel, serial = (
         fosls.extrude(unstructured(2, comm).mesh, 1, 2) for comm in (MPI.COMM_WORLD, MPI.COMM_SELF)
