@@ -21,14 +21,14 @@ from scipy.special import j0
 
 import dolfinx_fosls as fosls
 
-K = 13.0
+K = 11.0
 
 
 def wave(x):
     return j0(K * np.hypot(x[0] + 0.4, x[1] - 0.4))
 
 
-def main(output="output", n=24, degree=3):
+def main(output="output", n=16, degree=3):
     problem = fosls.Helmholtz(f=0.0, k=K, bcs=[fosls.Dirichlet(wave)], length=1 / K)
     solution = fosls.solve(problem, fosls.l_shape(n), degree=degree)
     solution.plot(Path(output) / "helmholtz.png")

@@ -29,7 +29,7 @@ def field(x):
     return np.array([s[1] * s[2], s[2] * s[0], s[0] * s[1]])
 
 
-def main(output="output", n=4):
+def main(output="output", n=3):
     problem = fosls.Maxwell(f=lambda x: (2 * np.pi**2 + C) * field(x), c=C)
     solution = fosls.solve(problem, fosls.fichera(n), degree=2)
     solution.plot(Path(output) / "maxwell.png", plane=(2, 0.4))

@@ -6,7 +6,7 @@ with a bell curve v0 and sigma = 0 at t = 0. Minimise
 
     ||v_t - sigma_x||^2 + ||sigma_t - v_x||^2 + ||v(0) - v0||^2 + ||sigma(0)||^2
 
-over P2 x P2 on triangles in the (t, x) plane. There are no time steps and so no limit on their
+over P3 x P3 on triangles in the (t, x) plane. There are no time steps and so no limit on their
 size; refinement follows the pulses. D'Alembert's formula gives the exact solution.
 
 Run: mpirun -n 2 python demos/wave.py
@@ -22,7 +22,7 @@ import dolfinx_fosls as fosls
 
 
 def bell(s):
-    return np.exp(-(((s - 0.4) / 0.08) ** 2))
+    return np.exp(-(((s - 0.4) / 0.1) ** 2))
 
 
 def d_alembert(t, x):
@@ -30,10 +30,10 @@ def d_alembert(t, x):
     return sum(bell(s % 2) - bell(-s % 2) for s in (x - t, x + t)) / 2
 
 
-def main(output="output", max_dofs=60_000):
+def main(output="output", max_dofs=40_000):
     problem = fosls.Wave(v0=lambda x: bell(x[1]))
     domain = fosls.space_time_box(12, T=1.2, steps=12)
-    solution = fosls.adapt(problem, domain, degree=2, max_dofs=max_dofs).solution
+    solution = fosls.adapt(problem, domain, degree=3, max_dofs=max_dofs).solution
     solution.plot(Path(output) / "wave.png", fields=["v"])
 
     net = fosls.to_torch(solution["v"])

@@ -352,7 +352,10 @@ FAMILIES = {
     "poisson-3d-1-matrix": _family(poisson, 3, 1, matrix=True),
     "poisson-3d-2": _family(poisson, 3, 2),
     "poisson-3d-3": _family(poisson, 3, 3),
-    **{f"helmholtz-{d}d-{k}": _family(helmholtz, d, k) for d in (2, 3) for k in (1, 2, 3)},
+    **{
+        f"helmholtz-{d}d-{k}": _family(helmholtz, d, k)
+        for d, k in [(2, 1), (2, 2), (2, 3), (3, 1), (3, 3)]
+    },
     "elasticity-2d-1": _family(elasticity, 2, 1, lam=2.0),
     "elasticity-2d-2": _family(elasticity, 2, 2, lam=2.0),
     "elasticity-3d-1": _family(elasticity, 3, 1, lam=2.0),

@@ -106,6 +106,13 @@ def confined():
     return replace(case, problem=replace(case.problem, region=left_half))
 
 
+def maxwell():
+    """A large c damps the gradient part of the control's error, which curl curl does not."""
+    state = cases.maxwell(c=30.0, shape=cases.cavity).problem
+    case = with_target_near_the_state(cases.maxwell_control(3))
+    return replace(case, problem=replace(case.problem, state=state))
+
+
 def with_target_near_the_state(case):
     """Manufactured targets are so remote that the state's error would drown the control's cost."""
     state = cases.numpy_code(case.exact["u"])
@@ -118,7 +125,7 @@ def with_target_near_the_state(case):
     [
         (lambda: cases.poisson_control(2, price=0.01), (16, 1), (4, 3)),
         (confined, (16, 1), (4, 3)),
-        (lambda: with_target_near_the_state(cases.maxwell_control(3)), (5, 1), (3, 2)),
+        (maxwell, (6, 1), (2, 2)),
         (lambda: with_target_near_the_state(cases.stokes_control(2)), (16, 1), (8, 2)),
         (lambda: cases.heat_control(1, initial=False), (8, 2), (8, 2)),
         (lambda: cases.heat_control(1), (8, 2), (8, 2)),

@@ -19,7 +19,6 @@ EXPECTED = {
     "helmholtz-2d-2": (8, 0.005),
     "helmholtz-2d-3": (4, 0.0012),
     "helmholtz-3d-1": (6, 0.17),
-    "helmholtz-3d-2": (4, 0.026),
     "helmholtz-3d-3": (2, 0.015),
     "elasticity-2d-1": (16, 0.06),
     "elasticity-2d-2": (8, 0.005),

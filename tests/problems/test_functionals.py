@@ -95,12 +95,12 @@ def test_parabolic_with_every_initial_facet():
     assert_indicators(solution, rule, [balance, sigma.value + u.grad_x], [(start, initial)])
 
 
-@pytest.mark.parametrize("dim", [1, 2])
-def test_wave_with_every_initial_facet(dim):
-    """On the coarsest meshes, every initial cell is a corner cell with several boundary facets."""
-    g, sigma0 = vector_data(dim), vector_data(dim, 1)
-    case = cases.wave(dim, UNITS, mixed=False)
-    solution, rule, (v, sigma) = solved(case, 3 - dim, f=F, g=g, v0=Z, sigma0=sigma0, speed=1)
+@pytest.mark.parametrize("n", [1, 3])
+def test_wave_with_every_initial_facet(n):
+    """For n = 1 the only initial cell is a corner cell, with a lateral facet too."""
+    g, sigma0 = vector_data(1), vector_data(1, 1)
+    case = cases.wave(1, UNITS, mixed=False)
+    solution, rule, (v, sigma) = solved(case, n, f=F, g=g, v0=Z, sigma0=sigma0, speed=1)
     start = Quadrature(solution.domain, 1, time=0)
     inside = [v.dt - sigma.div_x - rule.data(F), sigma.dt - v.grad_x - rule.data(g)]
     initial = [

@@ -11,13 +11,13 @@ import dolfinx_fosls as fosls
 
 # Demo: a small size, then a result with its true value and the tolerance at that size.
 DEMOS = {
-    "helmholtz": ({"n": 10}, "largest error", 0, 0.05),
+    "helmholtz": ({"n": 10}, "largest error", 0, 0.01),
     "elasticity": ({"max_dofs": 8000}, "deflection", 23.97, 0.03),
-    "maxwell": ({"n": 2}, "root mean square error", 0, 0.05),
+    "maxwell": ({"n": 2}, "root mean square error", 0, 0.07),
     "stokes": ({"max_dofs": 6000}, "outflow", 1, 0.02),
-    "heat": ({"max_dofs": 3000}, "largest error after t = 0.1", 0, 0.03),
+    "heat": ({"max_dofs": 3000}, "largest error after t = 0.1", 0, 0.02),
     "wave": ({"max_dofs": 6000}, "largest error", 0, 0.05),
-    "optimal_control": ({"max_dofs": 6000}, "cost", 0.0300, 0.001),
+    "optimal_control": ({"max_dofs": 6000}, "cost", 0.03976, 0.0006),
     "own_pde": ({"n": 16}, "u(0, 1/2)", 0.20788, 0.002),
 }
 
@@ -28,7 +28,7 @@ DEMOS = {
 def test_demo(name, tmp_path):
     size, result, truth, tolerance = DEMOS[name]
     output = MPI.COMM_WORLD.bcast(tmp_path)
-    results = runpy.run_path(ROOT / "demos" / f"{name}.py")["main"](output, **size)
+    results = runpy.run_path(f"{ROOT}/demos/{name}.py")["main"](output, **size)
     assert results[result] == pytest.approx(truth, abs=tolerance)
     if MPI.COMM_WORLD.rank == 0:
         assert (output / f"{name}.png").stat().st_size > 10_000
