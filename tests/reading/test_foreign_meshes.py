@@ -12,6 +12,7 @@ from mesh_files import region
 from pytest import approx
 
 import dolfinx_fosls as fosls
+from dolfinx_fosls._parallel import on_root
 
 SOURCES = SHARED_MESHES / "SOURCES.tsv"
 ROWS = (
@@ -46,9 +47,8 @@ def test_solve_refine_and_export(row, folder):
             assert (mesh.cell_names if int(dim) == mesh.dim else mesh.facet_names)[name] == int(tag)
     assert fine.estimate < coarse.estimate * (1 + 1e-9)
     if domain.comm.size > 1:
-        assert fine.estimate == approx(
-            solve_refine_solve(path, MPI.COMM_SELF)[2].estimate, rel=1e-6
-        )
+        serial = on_root(domain.comm, lambda: solve_refine_solve(path, MPI.COMM_SELF)[2].estimate)
+        assert fine.estimate == approx(domain.comm.bcast(serial), rel=1e-6)
 
     saved = folder / f"{domain.comm.rank}.safetensors"
     fosls.to_torch(fine).save(saved)

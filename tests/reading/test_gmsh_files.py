@@ -9,10 +9,16 @@ from pytest import approx
 
 import dolfinx_fosls as fosls
 
-pytestmark = [pytest.mark.parallel, pytest.mark.filterwarnings("error::dolfinx_fosls.FoslsWarning")]
+pytestmark = pytest.mark.filterwarnings("error::dolfinx_fosls.FoslsWarning")
 
 
-@pytest.fixture(params=[(v, o) for v in ("2.2", "4.1") for o in (None, "<", ">")], ids=str)
+# Only rank 0 parses, so one flavour is enough on several ranks.
+FLAVOURS = [(version, order) for version in ("2.2", "4.1") for order in (None, "<", ">")]
+
+
+@pytest.fixture(
+    params=[pytest.param(FLAVOURS[0], marks=pytest.mark.parallel), *FLAVOURS[1:]], ids=str
+)
 def write(request):
     return partial(msh, version=request.param[0], order=request.param[1])
 
@@ -40,12 +46,14 @@ def check_groups(domain):
         "bar_41_binary",
     ],
 )
+@pytest.mark.parallel
 def test_overlapping_groups_as_gmsh_writes_them(name):
     domain = fosls.read_mesh(FILES / f"{name}.msh")
     assert (domain.dim, domain.num_cells) == ((3, 48) if "bar" in name else (2, 8))
     check_groups(domain)
 
 
+@pytest.mark.parallel
 def test_second_order_cells_are_straightened_with_a_warning():
     with pytest.warns(fosls.FoslsWarning, match="straightened"):
         domain = fosls.read_mesh(FILES / "strip_41_order2.msh")
@@ -94,6 +102,7 @@ def test_hole(read):
     assert (region(domain)[0], side(domain)[0]) == approx((8, 16))
 
 
+@pytest.mark.parallel
 def test_each_part_needs_its_own_essential_condition(read):
     nodes = SQUARE | {label + 4: (x + 2, y, z) for label, (x, y, z) in SQUARE.items()}
     elements = [*HALVES, (2, 3, (5, 6, 7)), (2, 3, (5, 7, 8)), (1, 1, (1, 4)), (1, 2, (5, 8))]
@@ -113,6 +122,7 @@ def test_unmerged_nodes_are_reported(read, gap):
         read(msh(nodes, [(2, 1, (1, 2, 3)), (2, 1, (5, 6, 4))]))
 
 
+@pytest.mark.parallel
 def test_facets_of_no_cell_are_reported(read):
     with pytest.warns(fosls.FoslsWarning, match="1 of its lines are no cell's side"):
         domain = read(msh(elements=[*HALVES, (1, 1, (2, 4)), (1, 1, (2, 3))]))

@@ -14,7 +14,7 @@ from pytest import approx
 import dolfinx_fosls as fosls
 from dolfinx_fosls._parallel import on_root
 
-pytestmark = [pytest.mark.parallel, pytest.mark.filterwarnings("error::dolfinx_fosls.FoslsWarning")]
+pytestmark = pytest.mark.filterwarnings("error::dolfinx_fosls.FoslsWarning")
 
 POINTS = np.array([[9, 9, 9], [0, 0, 0], [1, 0, 0], [0, 1, 0], [0, 0, 1], [1, 1, 1]], float)
 CELLS = [("triangle", [[1, 3, 4]]), ("tetra", [[1, 2, 3, 4], [2, 4, 3, 5]])]
@@ -72,6 +72,7 @@ def test_vtu_cells_that_meshio_would_drop_are_refused(folder, read):
         read(text.replace("\n10\n10\n", "\n10\n11\n"), "b.vtu")
 
 
+@pytest.mark.parallel
 def test_xdmf_with_tags_as_dolfinx_writes_it(folder):
     source = fosls.rectangle(3, upper=(2, 1))
     cells = source.cells(lambda x: x[0] < 2 / 3)
@@ -168,6 +169,7 @@ _hidden, S4
 """
 
 
+@pytest.mark.parallel
 def test_abaqus_sets_and_surfaces(read):
     domain = read(ABAQUS, "a.inp")
     assert set(domain.cell_names) == {"Steel, hard", "Both", "again"}
