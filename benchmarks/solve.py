@@ -109,7 +109,7 @@ def ranks(repeats):
 
 
 def adaptive(repeats):
-    result = dolfinx("adaptive", "poisson", 2, 1_000_000, max(repeats, 3))
+    result = dolfinx("adaptive", "poisson", 2, 1_100_000, max(repeats, 3))
     if abs(result["functional"] / result["cold_functional"] - 1) > 1e-4:
         raise RuntimeError("the adaptive run and the cold solve disagree")
     whole, cold = median(result["times"]), median(result["cold"])

@@ -15,6 +15,8 @@ from dolfinx_fosls.solvers.equations import Equations
 
 # Unknowns below which factoring is faster, by dimension.
 DIRECT_BELOW = {2: 30_000, 3: 10_000}
+# In 3D, where factoring takes quadratic time, even hundreds of iterations win in the end.
+_SLOW_ITERATION_PAYS_FROM = 200_000
 _ITERATIVE_OPTIONS = ("amg_", "ksp_rtol", "ksp_atol", "ksp_max_it", "ksp_type")
 
 
@@ -24,16 +26,23 @@ def choose(discretization: Discretization, equations: Equations, options: Mappin
         return "direct"
     if any(key.startswith(_ITERATIVE_OPTIONS) for key in options):
         return "iterative"
-    small = discretization.num_dofs < DIRECT_BELOW[discretization.domain.dim]
-    if small:
+    formulation, dim, size = (
+        discretization.formulation,
+        discretization.domain.dim,
+        discretization.num_dofs,
+    )
+    if size < DIRECT_BELOW[dim]:
         return "direct"
-    unsuited = discretization.formulation.iterative is False
-    return "direct" if unsuited and factors_fit(discretization, equations) else "iterative"
+    if formulation.iterative or formulation.users_own:
+        return "iterative"
+    if formulation.iterative is None and dim == 3 and size >= _SLOW_ITERATION_PAYS_FROM:
+        return "iterative"
+    return "direct" if factors_fit(discretization, equations) else "iterative"
 
 
 def iteration_budget(discretization: Discretization) -> int:
     """About how many iterations take as long as factoring does."""
-    return 200 if discretization.domain.dim == 2 else max(200, discretization.num_dofs // 1000)
+    return 200 if discretization.domain.dim == 2 else max(200, discretization.num_dofs // 400)
 
 
 def factors_fit(discretization: Discretization, equations: Equations) -> bool:

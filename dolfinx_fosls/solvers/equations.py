@@ -57,7 +57,11 @@ class Equations:
         self.spaces = discretization.spaces
         ends = np.cumsum([0, *map(count_owned_dofs, self.spaces.values())]).tolist()
         self.slices = {name: slice(*ends[i : i + 2]) for i, name in enumerate(self.spaces)}
-        self.fixed = {name: _fixed_dofs(discretization, name) for name in self.spaces}
+        self.fixed = {
+            name: constraint.dofs[constraint.dofs < count_owned_dofs(self.spaces[name])]
+            for name, constraint in discretization.constraints.items()
+        }
+        self.pinned = discretization.formulation.pinned
         self.assemble = Assembler()
         self.blocks = {}
         for (row, column), form in forms.matrix.items():
@@ -80,8 +84,19 @@ class Equations:
                 raise InputError(f"no residual determines {name!r} on a part of the mesh")
 
     def monolithic(self) -> Any:
-        """A new matrix with all blocks in one, as factorizations need it."""
+        """A new matrix with all blocks in one, as factorizations need it.
+
+        A null mode is removed by doubling one diagonal entry, which picks one of the solutions.
+        CG does without: it would take the nearly null mode that remains for a slow one.
+        """
         matrix = self.matrix.convert("aij", PETSc.Mat())
+        for name in self.pinned:
+            first, last = self.spaces[name].dofmap.index_map.local_range
+            if first == 0 < last:
+                local = self.slices[name].start
+                row = matrix.getOwnershipRange()[0] + local
+                matrix.setValue(row, row, 2 * self.diagonal[local])
+        matrix.assemble()
         matrix.setOption(PETSc.Mat.Option.SPD, True)
         return matrix
 
@@ -125,14 +140,3 @@ class Equations:
     def corrections(self) -> Vectors:
         """A copy of `correction`, by field."""
         return {name: self.correction.array_r[part].copy() for name, part in self.slices.items()}
-
-
-def _fixed_dofs(discretization: Discretization, name: str) -> np.ndarray:
-    space = discretization.spaces[name]
-    owned = count_owned_dofs(space)
-    dofs = discretization.constraints[name].dofs
-    dofs = dofs[dofs < owned]
-    holds_first = owned > 0 and space.dofmap.index_map.local_range[0] == 0
-    if name in discretization.formulation.pinned and holds_first:
-        return np.union1d(dofs, [0]).astype(np.int32)
-    return dofs

@@ -90,16 +90,8 @@ class _Builder:
 
         derivatives = [row.derivative(potentials) for row in rows]
         subspaces = nodal + self._subspaces(potentials, derivatives, free, kernel, cycle)
-        import os
-
-        return Smoothed(
-            matrix,
-            subspaces,
-            self.own,
-            self.degree == 1
-            and len(rows) == 1
-            and (self.dim == 2 or bool(os.environ.get("LIGHT"))),
-        )
+        light = self.degree == 1 and len(rows) == 1 and self.dim == 2
+        return Smoothed(matrix, subspaces, self.own, light)
 
     def _nodal(
         self, rows: list[Transfers], free: np.ndarray, energy: Energy, curl: bool

@@ -128,6 +128,7 @@ class Estimator:
         formulation, functions = discretization.formulation, discretization.functions
         if formulation.gauge:
             formulation.gauge(functions)
+            known = None
         indicators, squares = known or self.squares()
         indicators.x.array[:] = np.sqrt(np.maximum(indicators.x.array, 0))
         outcome = Outcome(functions, np.sqrt(squares).tolist(), apply_inverse)
