@@ -1,0 +1,74 @@
+site_name: dolfinx_fosls
+use_directory_urls: false
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, content.code.copy]
+hooks: [scripts/mathml.py]
+validation:
+  omitted_files: warn
+  anchors: warn
+markdown_extensions:
+  - pymdownx.arithmatex: {generic: true}
+  - pymdownx.highlight
+  - pymdownx.superfences
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            merge_init_into_class: true
+            docstring_section_style: list
+            filters: ["!^_", "!^(formulate|discretize|spaces|element|view)$"]
+nav:
+  - index.md
+  - install.md
+  - tutorial.md
+  - Solving:
+      - domains.md
+      - meshes.md
+      - data.md
+      - custom_systems.md
+      - solvers.md
+      - adaptivity.md
+      - plots.md
+  - PDEs:
+      - pdes/poisson.md
+      - pdes/helmholtz.md
+      - pdes/elasticity.md
+      - pdes/maxwell.md
+      - pdes/stokes.md
+      - pdes/parabolic.md
+      - pdes/wave.md
+      - pdes/control.md
+  - PyTorch:
+      - networks.md
+      - export.md
+      - training.md
+      - estimating.md
+  - Running:
+      - cli.md
+      - mpi.md
+      - docker.md
+  - Mathematics:
+      - mathematics.md
+      - constructions.md
+  - Benchmarks:
+      - benchmarks/solvers.md
+      - benchmarks/rates.md
+      - benchmarks/refinement.md
+      - benchmarks/evaluation.md
+      - benchmarks/training.md
+  - Reference:
+      - api.md
+      - formats/model.md
+      - formats/loss.md
+      - formats/checkpoint.md
+      - formats/report.md
+      - architecture.md

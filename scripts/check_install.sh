@@ -1,0 +1,41 @@
+#!/usr/bin/env bash
+# Installs the committed project outside the clone, as a wheel and from a git URL, and solves with each.
+set -euo pipefail
+clone="$(cd "$(dirname "$0")/.." && pwd)"
+work="$(mktemp -d)"
+trap 'rm -rf "$work"' EXIT
+make -C "$clone" setup
+cd "$work"
+
+git clone --quiet "$clone" source
+"$clone/.venv/bin/python" -m build --wheel --outdir . source >build.log
+"$clone/.venv/bin/python" -m venv env
+cp source/demos/meshes/heat_sink.msh source/constraints.txt .
+rm -rf source
+
+install() {
+    env/bin/pip install --quiet --constraint constraints.txt "$1"
+    ls env/lib/python3*/site-packages/dolfinx_fosls/py.typed
+}
+
+solve() {
+    env/bin/mpirun -n 2 env/bin/fosls solve poisson --mesh heat_sink.msh --f 1 -o "$1"
+    env/bin/fosls info "$1/model.safetensors"
+}
+
+echo "== the base install evaluates a model, and names the extra for solving"
+install ./*.whl
+"$clone/.venv/bin/fosls" solve poisson --mesh heat_sink.msh --f 1 -o by-clone
+env/bin/python -c '
+import dolfinx_fosls as fosls
+print(fosls.nn.load("by-clone/model.safetensors")([[0.0, 0.1]]))'
+{ env/bin/fosls solve poisson --mesh heat_sink.msh --f 1 -o refused 2>&1 || true; } | grep "extra 'fem'"
+
+echo "== the wheel"
+install "$(echo ./*.whl)[fem]"
+solve by-wheel
+
+echo "== the git URL"
+env/bin/pip uninstall --quiet --yes dolfinx-fosls
+install "dolfinx-fosls[fem] @ git+file://$clone"
+solve by-git
