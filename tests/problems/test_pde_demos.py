@@ -12,11 +12,11 @@ import dolfinx_fosls as fosls
 # Demo: a small size, then a result with its true value and the tolerance at that size.
 DEMOS = {
     "helmholtz": ({"n": 10}, "largest error", 0, 0.01),
-    "elasticity": ({"max_dofs": 8000}, "deflection", 23.97, 0.03),
+    "elasticity": ({"max_dofs": 15_000}, "deflection", 23.97, 0.03),
     "maxwell": ({"n": 2}, "root mean square error", 0, 0.07),
-    "stokes": ({"max_dofs": 6000}, "outflow", 1, 0.02),
+    "stokes": ({"max_dofs": 15_000}, "outflow", 1, 0.02),
     "heat": ({"max_dofs": 3000}, "largest error after t = 0.1", 0, 0.02),
-    "wave": ({"max_dofs": 6000}, "largest error", 0, 0.05),
+    "wave": ({"max_dofs": 10_000}, "largest error", 0, 0.025),
     "optimal_control": ({"max_dofs": 6000}, "cost", 0.03976, 0.0006),
     "own_pde": ({"n": 16}, "u(0, 1/2)", 0.20788, 0.002),
 }

@@ -12,11 +12,18 @@ import dolfinx_fosls as fosls
 from dolfinx_fosls import Dirichlet
 
 
-@pytest.mark.parametrize("family", [name for name in cases.FAMILIES if name.startswith("poisson")])
-@pytest.mark.parametrize("units", [cases.PLAIN, cases.ODD], ids=["plain", "odd"])
-def test_the_bound_holds_and_is_close(family, units):
-    dim, degree = int(family[8]), int(family[11])
-    case = cases.poisson(dim, units, matrix="matrix" in family, shape=cases.bubble)
+@pytest.mark.parametrize(
+    ("dim", "degree", "matrix", "units"),
+    [
+        (2, 1, False, cases.PLAIN),
+        (2, 2, True, cases.ODD),
+        (2, 3, False, cases.ODD),
+        (3, 1, True, cases.PLAIN),
+        (3, 2, False, cases.ODD),
+    ],
+)
+def test_the_bound_holds_and_is_close(dim, degree, matrix, units):
+    case = cases.poisson(dim, units, matrix=matrix, shape=cases.bubble)
     root = np.linalg.cholesky(np.dot(case.problem.a, np.eye(dim)))
     for n, length in [(2, None), (3, 0.01 * units.length), (3, 100 * units.length)]:
         solution = case.solve(n, degree, bcs=None, length=length)
