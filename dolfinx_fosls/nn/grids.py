@@ -10,10 +10,10 @@ from functools import reduce
 import numpy as np
 
 from dolfinx_fosls.nn.halfspaces import HalfSpaces
+from dolfinx_fosls.nn.simplices import blocks
 
 _MAX_LEVELS = 24
 _PAIRS_AT_ONCE = 2**14
-_LOW_BITS = 2**32 - 1
 
 
 @dataclass(frozen=True)
@@ -61,12 +61,13 @@ def build_tree(spaces: HalfSpaces) -> GridTree:
     while True:
         shape = _resolution(spaces, grid, cell, origin, extent, 0.4 if levels else 1.5)
         axes = np.stack([origin, shape / extent, shape - 1], axis=1).astype(spaces.low.dtype)
-        steps = np.cumprod(np.column_stack([np.ones(len(shape), np.int64), shape]), axis=1)
-        strides = np.column_stack([steps[:, :d], np.cumsum(steps[:, d]) - steps[:, d]])
-        pairs, hint, thin = _fill(spaces, grid, cell, axes, strides, steps[:, d].sum(), slack)
-        box, cell = pairs >> 32, (pairs & _LOW_BITS).astype(np.int32)
-        counts = np.bincount(box, minlength=len(hint))
-        budget -= len(pairs)
+        # The first axis runs slowest, as in the order of the cells, so that both stay in cache.
+        steps = np.cumprod(shape[:, ::-1], axis=1)[:, ::-1]
+        strides = np.column_stack([steps // shape, np.cumsum(steps[:, 0]) - steps[:, 0]])
+        cell, counts, hint, thin = _fill(
+            spaces, grid, cell, axes, strides, steps[:, 0].sum(), slack
+        )
+        budget -= len(cell)
         crowded = np.flatnonzero((thin > 4 * 3 ** (d - 1)) & (len(levels) + 1 < _MAX_LEVELS))
         worst_first = crowded[np.argsort(-thin[crowded], kind="stable")]
         crowded = np.sort(worst_first[np.cumsum(counts[worst_first]) * d <= budget])
@@ -74,16 +75,16 @@ def build_tree(spaces: HalfSpaces) -> GridTree:
         num_grids += len(axes)
         child = np.zeros(len(hint), dtype=np.int32)
         child[crowded] = num_grids + np.arange(len(crowded))
-        counts[crowded] = 0
         parent = np.searchsorted(strides[:, d], crowded, side="right") - 1
         place = (crowded - strides[parent, d])[:, None] // strides[parent, :d] % shape[parent]
         strides[:, d] += num_boxes
         num_boxes += len(hint)
-        refined = child[box]
-        levels.append((axes, strides, child, counts, cell[refined == 0], hint))
         if len(crowded) == 0:
+            levels.append((axes, strides, child, counts, cell, hint))
             break
-        grid, cell = refined[refined > 0].astype(np.int64) - num_grids, cell[refined > 0]
+        refined = np.repeat(child > 0, counts)
+        levels.append((axes, strides, child, np.where(child, 0, counts), cell[~refined], hint))
+        grid, cell = np.repeat(np.arange(len(crowded)), counts[crowded]), cell[refined]
         extent = 1 / axes[parent, 1].astype(np.float64)
         origin = axes[parent, 0] + place * extent
     axes, strides, child, counts, cell, hint = map(np.concatenate, zip(*levels, strict=True))
@@ -108,9 +109,11 @@ def _resolution(
     """Boxes along each axis of each grid, shaped like the average cell in it."""
     d = origin.shape[1]
     start, size = _of_grids(origin, grid), _of_grids(extent, grid)
-    high = np.minimum(spaces.high.take(cell, axis=0) - start, size)
-    low = np.maximum(spaces.low.take(cell, axis=0) - start, 0)
-    widths = np.maximum((high - low) / size, 1e-9).T
+    widths = np.empty((d, len(cell)))
+    for block in blocks(len(cell)):
+        high = np.minimum(spaces.high.take(cell[block], axis=0) - start[block], size[block])
+        low = np.maximum(spaces.low.take(cell[block], axis=0) - start[block], 0)
+        widths[:, block] = np.maximum((high - low) / size[block], 1e-9).T
     counts = np.bincount(grid)
     wanted = counts[:, None] / np.column_stack([np.bincount(grid, width) for width in widths])
     for _ in range(d):  # An axis that stops at one box leaves the rest to the others.
@@ -119,7 +122,9 @@ def _resolution(
     while True:
         shape = np.rint(wanted)
         along = _of_grids(shape, grid).T
-        met = reduce(np.multiply, np.minimum(1 + widths * along, along))
+        met = reduce(
+            np.multiply, (np.minimum(1 + w * n, n) for w, n in zip(widths, along, strict=True))
+        )
         too_fine = np.bincount(grid, met) > 2 * 3**d * counts
         if not too_fine.any():
             return shape.astype(np.int64)
@@ -134,18 +139,22 @@ def _fill(
     strides: np.ndarray,
     num_boxes: int,
     slack: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Sorted keys box << 32 | cell, and for each box its hint and its number of thinner cells."""
+) -> tuple[np.ndarray, ...]:
+    """The boxes' lists of cells; and for each box their number, its hint, and its thinner cells."""
     d = axes.shape[2]
     own = _of_grids(axes, grid)
-    first = box_coordinates(spaces.low.take(cell, axis=0), *own.swapaxes(0, 1))
-    spans = box_coordinates(spaces.high.take(cell, axis=0), *own.swapaxes(0, 1)) - first + 1
+    first, spans = np.empty((2, len(cell), d), dtype=np.int32)
+    for block in blocks(len(cell)):
+        frame = own[block].swapaxes(0, 1)
+        first[block] = box_coordinates(spaces.low.take(cell[block], axis=0), *frame)
+        last = box_coordinates(spaces.high.take(cell[block], axis=0), *frame)
+        spans[block] = last - first[block] + 1
     counts = reduce(np.multiply, spans.T)
     ends = np.cumsum(counts)
     cuts = np.unique(np.searchsorted(ends, np.arange(0, ends[-1], _PAIRS_AT_ONCE), side="right"))
     best = np.full(num_boxes, -1)
     thin = np.zeros(num_boxes, dtype=np.int64)
-    keys = []
+    keys, filled = np.empty(ends[-1], dtype=np.int64), 0
     for block in map(slice, cuts, [*cuts[1:], len(cell)]):
         planes = spaces.planes.take(cell[block], axis=0).astype(np.float64)
         width = 1 / own[block, 1].astype(np.float64)
@@ -172,7 +181,10 @@ def _fill(
         np.maximum.at(best, box, score << 32 | members)
         is_thin = (spaces.heights.take(cell[block], axis=0) < 2 * (radius - slack.sum())).any(1)
         np.add.at(thin, box[is_thin[item]], 1)
-        keys.append(box << 32 | members)
-    pairs = np.concatenate(keys)
-    pairs.sort()
-    return pairs, np.where(best < 0, -1, best & _LOW_BITS).astype(np.int32), thin
+        keys[filled : filled + len(box)] = box << 32 | members
+        filled += len(box)
+    keys = keys[:filled]
+    keys.sort()
+    lengths = np.diff(np.searchsorted(keys, np.arange(num_boxes + 1) << 32))
+    # The cast keeps the low 32 bits, and the -1 of empty boxes.
+    return keys.astype(np.int32), lengths, best.astype(np.int32), thin

@@ -15,12 +15,14 @@ class HalfSpaces:
     Attributes:
         planes: Unit inward normal and offset for the facet opposite each vertex,
             (cells, d + 1, d + 1), in the working precision.
+        blur: The widening relative to the cell, in barycentric coordinates.
         reach: How far beyond its cell a point may lie and still count as inside.
         heights: The distance of each vertex from the opposite plane.
         low, high: Corners of a box strictly around all points that count as inside.
     """
 
     planes: np.ndarray
+    blur: np.ndarray
     reach: np.ndarray
     heights: np.ndarray
     low: np.ndarray
@@ -32,6 +34,7 @@ def half_spaces(mesh: Simplices, dtype: np.dtype) -> HalfSpaces:
     n, d = mesh.num_cells, mesh.dim
     result = HalfSpaces(
         np.empty((n, d + 1, d + 1), dtype),
+        np.empty(n),
         np.empty(n),
         np.empty((n, d + 1)),
         np.empty((n, d), dtype),
@@ -51,7 +54,8 @@ def half_spaces(mesh: Simplices, dtype: np.dtype) -> HalfSpaces:
             "cij,cij->ci", normals, on_facet
         )
         # Moving each facet by t moves each vertex by at most t * diameter * sum(1 / height).
-        reach = 2 * tolerance * np.linalg.norm(high - low, axis=1) * slopes.sum(axis=1)
+        result.blur[block] = tolerance * slopes.sum(axis=1)
+        reach = 2 * result.blur[block] * np.linalg.norm(high - low, axis=1)
         result.reach[block], result.heights[block] = reach, 1 / slopes + tolerance[:, None]
         result.low[block], result.high[block] = low - reach[:, None], high + reach[:, None]
     return result

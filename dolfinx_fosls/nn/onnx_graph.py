@@ -88,7 +88,9 @@ def _search(g: _Graph, locator: Locator, x: str) -> str:
     tree, none = locator.walker.tree, len(locator.walker.planes)
     origin, scale, last = (g.constant(rows) for rows in tree.axes.swapaxes(0, 1))
     steps, first = g.constant(tree.strides[:, :-1]), g.constant(tree.strides[:, -1])
-    child, planes = g.constant(tree.child), g.constant(locator.walker.planes)
+    planes = g.constant(locator.walker.planes)
+    # ONNX Runtime warns of constants that no node uses.
+    child = g.constant(tree.child) if tree.levels > 1 else ""
     grid = g.constant([0])
     for level in range(1, tree.levels + 1):
         place = g("Mul", g("Sub", x, g("Gather", origin, grid)), g("Gather", scale, grid))

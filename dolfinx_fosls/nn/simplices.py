@@ -13,6 +13,11 @@ from dolfinx_fosls.errors import MeshError
 BLOCK = 2**13
 
 
+def blocks(count: int) -> list[slice]:
+    """range(count) in runs of BLOCK."""
+    return [slice(start, start + BLOCK) for start in range(0, count, BLOCK)]
+
+
 def digest(*arrays: np.ndarray | str) -> str:
     """A SHA-256 hash of the contents and shapes."""
     result = hashlib.sha256()
@@ -69,7 +74,7 @@ class Simplices:
 
     def blocks(self) -> list[slice]:
         """The cells in runs of moderate length."""
-        return [slice(start, start + BLOCK) for start in range(0, self.num_cells, BLOCK)]
+        return blocks(self.num_cells)
 
     def corners(self, cells: slice | np.ndarray = slice(None)) -> np.ndarray:
         """Vertex coordinates, (cells, d + 1, d)."""

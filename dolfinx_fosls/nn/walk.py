@@ -26,7 +26,7 @@ class Walker:
         self.planes, self.tree = spaces.planes, build_tree(spaces)
         self.low, self.high = spaces.low.min(axis=0), spaces.high.max(axis=0)
         self.neighbours = mesh.neighbours().ravel()
-        self.unresolved = int((spaces.reach > spaces.heights.min(axis=1)).sum())
+        self.unresolved = int((spaces.blur > 0.25).sum())
         # Deeper inside a cell than this, a point is beyond the reach of all other cells.
         at_vertex = np.zeros(len(mesh.vertices))
         np.maximum.at(at_vertex, mesh.cells.ravel(), np.repeat(spaces.reach, mesh.dim + 1))

@@ -50,11 +50,16 @@ class CoefficientMap:
 
     def coefficients(self, functions: Mapping[str, fem.Function]) -> np.ndarray:
         """The whole coefficient vector of one Function a field, on every rank. Collective."""
+        theirs: dict[str, Any] = {}
         for name, space in self._spaces.items():
-            theirs = getattr(functions.get(name), "function_space", None)
-            if theirs is None or (theirs.mesh, theirs.element) != (space.mesh, space.element):
+            other = theirs[name] = getattr(functions.get(name), "function_space", None)
+            same_mesh = other is not None and other.mesh._cpp_object is space.mesh._cpp_object
+            if not same_mesh or theirs[name].ufl_element() != space.ufl_element():
                 raise InputError(f"the field {name!r} needs a Function in this map's space")
-        return self._layout.coefficients({name: functions[name] for name in self._spaces})
+        # An equal space, such as a collapsed part, may number its dofs differently.
+        identical = all(theirs[name] is space for name, space in self._spaces.items())
+        layout = self._layout if identical else Layout(theirs)
+        return layout.coefficients({name: functions[name] for name in self._spaces})
 
     def functions(self, coefficients: Any) -> dict[str, fem.Function]:
         """New Functions with these coefficients, which all ranks pass alike. Collective."""

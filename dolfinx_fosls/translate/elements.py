@@ -80,7 +80,7 @@ class Primitive:
         )
         matrix = _solve(own, moved)
         owners = self.element.entities
-        renamed = sum(((owners >> new) & 1) << old for new, old in enumerate(order))
+        renamed = np.sum([((owners >> new) & 1) << old for new, old in enumerate(order)], axis=0)
         matrix[renamed[:, None] != owners] = 0
         if abs(own @ matrix - moved).max() > 1e-9 * abs(moved).max():
             raise UnsupportedError(

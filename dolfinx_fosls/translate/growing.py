@@ -53,8 +53,7 @@ def _parents(coarse: FunctionNetwork, fine: Simplices) -> tuple[np.ndarray, np.n
     mesh, points = coarse._space.mesh, fine.corners()
     parents = coarse._locator(torch.from_numpy(points.mean(axis=1))).numpy()
     corners = mesh.barycentric(parents, points)
-    spaces = half_spaces(mesh, np.dtype(np.float64))
-    rounding = (1e-12 + 8 * spaces.reach / spaces.heights.min(axis=1))[parents]
+    rounding = 1e-12 + 16 * half_spaces(mesh, np.dtype(np.float64)).blur[parents]
     astray = (parents < 0) | (corners.min(axis=(1, 2)) < -rounding)
     if astray.any():
         raise MeshError(

@@ -2,6 +2,7 @@
 
 from mpi4py import MPI
 
+import basix.ufl
 import network_cases as cases
 import numpy as np
 import pytest
@@ -74,6 +75,18 @@ def test_a_problems_basis_meets_its_boundary_conditions_for_all_weights(degree):
     sigma = weights[counts[0] :] @ outputs[:, basis.fields["sigma"]].reshape(30, -1, 2)
     np.testing.assert_allclose(cases.values(network, x), np.column_stack([u, sigma]), atol=1e-12)
     np.testing.assert_allclose(basis.realize(x), outputs, atol=1e-12)
+
+
+def test_coefficients_of_functions_in_an_equal_space():
+    mesh = cases.make_mesh(*cases.unstructured(2))
+    rows = basix.ufl.mixed_element([basix.ufl.element("RT", "triangle", 1)] * 2)
+    whole = cases.random_function(mesh, rows)
+    for function in (whole, whole.sub(1), whole.sub(1).collapse()):
+        mapping = CoefficientMap({"u": fem.functionspace(mesh, function.ufl_element())})
+        back = mapping.functions(mapping.coefficients({"u": function}))["u"]
+        assert torch.equal(fosls.to_torch(back).coefficients, fosls.to_torch(function).coefficients)
+    with pytest.raises(fosls.InputError, match="this map's space"):
+        mapping.coefficients({"u": whole})
 
 
 def test_networks_on_one_space_form_a_vector_space():

@@ -122,6 +122,7 @@ def test_a_single_precision_function():
 @pytest.mark.parametrize("dim", [2, 3])
 @pytest.mark.parametrize("space", [("P", 1), ("RT", 1), ("DG", 2)])
 @pytest.mark.parametrize("case", ["tiny", "shifted", "graded", "graded off the origin", "flat"])
+@pytest.mark.filterwarnings("error")
 def test_extreme_scales(dim, space, case):
     vertices, cells = cases.unstructured(dim, 2)
     vertices, cells = {
