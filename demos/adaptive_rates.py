@@ -141,7 +141,7 @@ def wave():
     """v_t = sigma_x and sigma_t = v_x, with v = 1 at first but 0 at both ends.
 
     The solution jumps across both diagonals of the space-time square, which the mesh does not
-    follow. The residual spreads along the characteristics, so marking by it gains little.
+    follow. The residual spreads along the characteristics, so marking by it does not pay.
     """
     domain, options = fosls.space_time_box(3, steps=4), {"marking": fosls.Doerfler(0.25)}
     return Case("Wave with jumps", fosls.Wave(v0=1.0), domain, 80_000, options)
