@@ -130,7 +130,8 @@ class OptimalControl(PDE):
 
         pinned = (*state.pinned, *(_ADJOINT + name for name in state.pinned))
         fields = _with_adjoints(state.fields)
-        return Formulation(fields, residuals, review, gauge, pinned, iterative=False)
+        iterative = False if state.iterative is False else None
+        return Formulation(fields, residuals, review, gauge, pinned, iterative)
 
 
 class _Ends:

@@ -68,7 +68,7 @@ class Elasticity(PDE):
             return [weight * (source + ufl.div(sigma)), distortion, dilation]
 
         def gauge(functions: Mapping[str, fem.Function]) -> None:
-            """Minimise along sigma = I, which rounding hides from the matrix for lam >> mu."""
+            """Minimise along sigma = I, which rounding and CG both miss for lam >> mu."""
             sigma = Hdiv(shape=dim).view(functions["sigma"])
             stiffness = resistance / bulk
             defect = ufl.div(functions["u"]) - ufl.tr(sigma) / bulk
@@ -79,7 +79,7 @@ class Elasticity(PDE):
         return Formulation(
             boundary.impose(self.spaces(dim)),
             residuals,
-            gauge=gauge if not boundary.neumann and lam.low > 1e3 * mu.high else None,
-            iterative=lam.high <= _STIFFEST_FOR_ITERATION * mu.low,
+            gauge=gauge if not boundary.neumann and lam.low > 10 * mu.high else None,
+            iterative=True if lam.high <= _STIFFEST_FOR_ITERATION * mu.low else None,
             forcing=forcing,
         )

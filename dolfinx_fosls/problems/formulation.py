@@ -67,7 +67,8 @@ class Formulation:
         gauge: Removes a mode that the functional does not see, such as a constant pressure,
             by changing the functions in place.
         pinned: Fields with one degree of freedom fixed, so that such a mode leaves the matrix.
-        iterative: Whether the block preconditioner suits the system; None if unknown.
+        iterative: True if preconditioned CG needs few iterations; None if it may need hundreds,
+            which pays for large 3D problems only; False if it needs the direct solver.
         users_own: The residuals come from a user: they are checked, and their numbers and
             Functions are moved to the mesh.
         forcing: Set by the PDEs that can be the state of an `OptimalControl`.

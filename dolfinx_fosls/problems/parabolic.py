@@ -84,4 +84,4 @@ class Parabolic(PDE):
 
         fields = {**self.spaces(context.dim), "u": H1(bcs=mesh.boundary.dirichlet)}
         forcing = Forcing(f, length / a.low**0.5, adjoint)
-        return Formulation(fields, residuals, iterative=False, forcing=forcing)
+        return Formulation(fields, residuals, forcing=forcing)

@@ -59,7 +59,6 @@ class Stokes(PDE):
             residuals,
             gauge=_remove_mean_pressure if enclosed else None,
             pinned=("p",) if enclosed else (),
-            iterative=False,
             forcing=forcing,
         )
 

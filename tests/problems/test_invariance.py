@@ -129,7 +129,8 @@ def test_a_bare_ghosted_mesh_gives_the_serial_solution(family):
 
 
 def assert_network_equals(network, solution, names):
-    rule = Quadrature(solution.domain, solution.degree)
+    # The rule for degree 1 has points on the edges of tetrahedra, where fields jump.
+    rule = Quadrature(solution.domain, 2)
     points = rule.points.reshape(-1, solution.domain.dim)
     expected = np.hstack([rule.of(solution[n]).value.reshape(len(points), -1) for n in names])
     for found in (network(points), network.realize(points[::7])):
