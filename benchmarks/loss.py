@@ -70,9 +70,9 @@ def speed():
     times = {name: [] for name in cases}
     for _ in range(15):  # Interleaved, so that all cases meet the same machine.
         for name, (run, samples) in cases.items():
-            start = time.perf_counter()
+            start = time.process_time()
             run()
-            times[name].append((time.perf_counter() - start) / samples)
+            times[name].append((time.process_time() - start) / samples)
     for name, seconds in times.items():
         ratio = np.median(np.array(times["DOLFINx"]) / seconds)
         print(f"{name:10} {1e3 * np.median(seconds):6.2f} ms a sample, {ratio:5.1f} x")
@@ -98,6 +98,7 @@ def count_steps(loss, layer, goal):
 
 
 def training():
+    torch.optim.LBFGS([torch.zeros(1)])  # Its imports are not to be timed.
     for n in DIVISIONS.values():
         domain = fosls.l_shape(n, comm=MPI.COMM_SELF)
         best = fosls.solve(PROBLEM, domain, solver="direct")

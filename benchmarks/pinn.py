@@ -112,10 +112,11 @@ def main(stored):
         print("DeepXDE is not installed; set DEEPXDE_PYTHON to compare with it")
     else:
         pinn = rebuild_pinn(stored)
+        ending = "" if stored["finished"] else " (cut off)"
         their_seconds, their_error = float(stored["seconds"]), reference.error(pinn)
         print(
             f"DeepXDE {stored['version']}, {stored['values'].dtype}, {stored['adam_steps']} Adam "
-            f"and {stored['lbfgs_steps']} L-BFGS steps{'' if stored['finished'] else ' (cut off)'}: "
+            f"and {stored['lbfgs_steps']} L-BFGS steps{ending}: "
             f"{their_seconds:.0f} s, error {their_error:.2e}"
         )
     for degree, tol in [(2, 1e-2), (3, 3e-3), (3, 1e-3)]:
@@ -128,7 +129,8 @@ def main(stored):
         line = f"degree {degree}, tol {tol:g}, {model.metadata['num_dofs']} unknowns: "
         line += f"{seconds:.2f} s, error {error:.2e}"
         if stored is not None:
-            line += f"; {their_seconds / seconds:.0f} x less time, {their_error / error:.0f} x less error"
+            line += f"; {their_seconds / seconds:.0f} x less time"
+            line += f", {their_error / error:.0f} x less error"
         print(line)
 
 

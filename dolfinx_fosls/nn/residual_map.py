@@ -12,7 +12,7 @@ from torch import Tensor
 from dolfinx_fosls.nn.linear import LinearMap
 
 # Rows that are worked on at once, so that their residuals stay in the processor's cache.
-_BLOCK_ROWS = 4096
+_BLOCK_ROWS = 8192
 _SHORTEST_RUN = 64
 
 
@@ -80,11 +80,14 @@ class ResidualMap:
         key = (x.device, x.dtype, transposed)
         if key not in self._tensors:
             matrix = self.matrix.T.tocsr() if transposed else self.matrix
-            parts = map(torch.as_tensor, (matrix.indptr, matrix.indices, matrix.data))
-            with warnings.catch_warnings(action="ignore"):  # Torch calls this layout a beta.
-                tensor = torch.sparse_csr_tensor(*parts, matrix.shape)  # type: ignore[call-arg]
-                self._tensors[key] = tensor.to(x.device, x.dtype)
+            self._tensors[key] = _sparse_tensor(matrix).to(x.device, x.dtype)
         return (self._tensors[key] @ x.T.contiguous()).T
+
+
+def _sparse_tensor(matrix: sp.csr_array) -> Tensor:
+    starts, columns, values = map(torch.as_tensor, (matrix.indptr, matrix.indices, matrix.data))
+    with warnings.catch_warnings(action="ignore"):  # Torch calls this layout a beta.
+        return torch.sparse_csr_tensor(starts, columns, values, matrix.shape)
 
 
 class _Block:
@@ -111,8 +114,10 @@ class _Block:
         sorter = np.argsort(order)
         indices = sorter[np.searchsorted(order[sorter], rows.indices)].astype(np.int32)
         entries = (rows.data.astype(dtype), indices, rows.indptr.astype(np.int32))
-        self.matrix = sp.csr_array(entries, shape=(rows.shape[0], len(order)))
-        self.transposed = self.matrix.T.tocsr()[:-1]
+        matrix = sp.csr_array(entries, shape=(rows.shape[0], len(order)))
+        matrix.sort_indices()
+        # Torch multiplies faster; SciPy can transpose on the same entries, still in the cache.
+        self.matrix, self.transposed = _sparse_tensor(matrix), matrix.T
 
     def residuals(self, z: np.ndarray) -> np.ndarray:
         inputs = np.empty((self.matrix.shape[1], len(z)), z.dtype)
@@ -120,7 +125,10 @@ class _Block:
             inputs[here] = z[:, there].T
         inputs[self.rest] = z.T[self.scattered]
         inputs[-1] = 1
-        return self.matrix @ inputs
+        result = torch.from_numpy(np.empty((self.matrix.shape[0], len(z)), z.dtype))
+        return torch.addmm(
+            result, self.matrix, torch.from_numpy(inputs), beta=0, out=result
+        ).numpy()
 
     def add_gradient(self, residuals: np.ndarray, total: np.ndarray) -> None:
         part = self.transposed @ residuals

@@ -69,6 +69,8 @@ def estimate(
     """
     discretization = checked_problem(problem).discretize(domain, degree)
     comm = discretization.domain.comm
+    # Collective, and DOLFINx would ask for them where ranks without cells do not take part.
+    discretization.mesh.topology.create_entity_permutations()
     with collective_errors(comm):
         sampler = Model(model)
     with sampler.evaluating():

@@ -46,7 +46,8 @@ def test_a_solutions_own_network_is_given_its_estimate(problem, shape, n, degree
     result = fosls.estimate(problem, solution.domain, fosls.to_torch(solution), degree)
     assert result.solver is None
     assert result.estimate == pytest.approx(solution.estimate, rel=1e-9)
-    assert result.error_bound == pytest.approx(solution.error_bound, rel=1e-9)
+    assert (result.error_bound is None) == (problem is not PLAIN)
+    assert (result.error_bound or 0) == pytest.approx(solution.error_bound or 0, rel=1e-9)
     np.testing.assert_allclose(result.indicators.x.array, solution.indicators.x.array, rtol=1e-8)
     assert list(result.distance) == list(solution.fields)
     assert max(result.distance.values()) < 1e-12
