@@ -20,11 +20,14 @@ DEMOS = {
     "optimal_control": ({"max_dofs": 6000}, "cost", 0.03976, 0.0006),
     "own_pde": ({"n": 16}, "u(0, 1/2)", 0.20788, 0.002),
 }
+# Two stand for all: test_invariance.py compares each PDE across ranks.
+PARALLEL = ("wave", "own_pde")
 
 
-@pytest.mark.parallel
 @pytest.mark.filterwarnings("error::dolfinx_fosls.FoslsWarning")
-@pytest.mark.parametrize("name", DEMOS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.parallel] * (n in PARALLEL)) for n in DEMOS]
+)
 def test_demo(name, tmp_path):
     size, result, truth, tolerance = DEMOS[name]
     output = MPI.COMM_WORLD.bcast(tmp_path)

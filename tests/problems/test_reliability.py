@@ -62,16 +62,15 @@ def fourier_series(k):
     return lambda x: (np.sin(np.outer(x[0], m)) @ weights * np.sin(np.outer(x[1], m))).sum(axis=1)
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize(
     ("k", "n", "degree", "message"),
     [
-        (1, 8, 1, ""),
+        pytest.param(1, 8, 1, "", marks=pytest.mark.parallel),
         (3, 24, 1, ""),
         (4.4, 8, 3, ""),
         (7.02, 8, 3, ""),  # at the eigenvalue 5 pi^2, whose modes f = 1 does not excite
         (12, 10, 3, ""),
-        (4, 16, 1, "resonance"),
+        pytest.param(4, 16, 1, "resonance", marks=pytest.mark.parallel),
         (4.4428, 24, 1, "resonance"),
         (4.44, 8, 2, "resonance"),
         (9.93, 8, 3, "resonance"),
