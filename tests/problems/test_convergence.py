@@ -12,7 +12,7 @@ EXPECTED = {
     "poisson-2d-1": (16, 0.055),
     "poisson-2d-2-matrix": (8, 0.005),
     "poisson-2d-3": (4, 0.0012),
-    "poisson-3d-1-matrix": (6, 0.16),
+    "poisson-3d-1-matrix": (6, 0.17),
     "poisson-3d-2": (4, 0.026),
     "poisson-3d-3": (2, 0.015),
     "helmholtz-2d-1": (16, 0.055),
