@@ -70,7 +70,7 @@ def _found_family(mesh: dolfinx.mesh.Mesh) -> Lineage:
     vertex_hashes = np.zeros(len(points), np.uint64)
     for coordinate in (points + 0.0).view(np.uint64).T:
         vertex_hashes = _scramble(vertex_hashes + coordinate)
-    hashes = sum(vertex_hashes.take(corner) for corner in cells.T)
+    hashes = np.asarray(sum(vertex_hashes.take(corner) for corner in cells.T))
     roots = _sorted_positions(mesh.comm, codes, hashes).astype(np.uint64)
     family = mesh.comm.allreduce(int(_scramble(hashes + roots).sum())) % 2**64
     bits = cell_map.size_global.bit_length()
