@@ -21,8 +21,8 @@ HERE = Path(__file__).parent
 MPIRUN = shutil.which("mpirun", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
 NGSOLVE = os.environ.get("NGSOLVE_PYTHON", sys.executable)
 NGSOLVE_SETUPS = {
-    "poisson": ["jacobi", "gauss-seidel", "amg+jacobi", "amg+gauss-seidel", "patches"],
-    "maxwell": ["jacobi", "gauss-seidel", "amg", "patches"],
+    "poisson": ["cholesky", "jacobi", "gauss-seidel", "amg+jacobi", "amg+gauss-seidel", "patches"],
+    "maxwell": ["jacobi", "gauss-seidel", "amg", "patches", "cholesky"],
 }
 # PDE, dimension, cells a side
 PEER_CASES = {
@@ -75,21 +75,21 @@ def against_peers(case, repeats):
         mesh = Path(folder) / "mesh.npz"
         dolfinx("mesh", *case, 1, mesh, ranks=1)
         command = [NGSOLVE, HERE / "solve_ngsolve.py", pde, mesh]
-        cholesky = run(*command, "cholesky", repeats)
-        show("NGSolve cholesky", cholesky, ours)
-        best = median(cholesky["times"])
+        best = None
         for setup in NGSOLVE_SETUPS[pde]:
             # A set-up that cannot be the fastest is cut off, and not repeated.
-            limit = 1.5 * best + 5
+            limit = best and 1.2 * best + 6
             try:
                 result = run(*command, setup, 1, exact["functional"], timeout=limit)
             except subprocess.TimeoutExpired:
-                print(f"  {'NGSolve CG, ' + setup:28} cut off after {limit:.0f} s", flush=True)
+                print(f"  {'NGSolve ' + setup:28} cut off after {limit:.0f} s", flush=True)
                 continue
-            if result["times"][0] < 1.2 * best:
-                result = run(*command, setup, max(repeats, 3), exact["functional"])
-                best = min(best, median(result["times"]))
-            show(f"NGSolve CG, {setup}", result, ours)
+            if best is None or result["times"][0] < 1.2 * best:
+                more = (repeats if setup == "cholesky" else max(repeats, 3)) - 1
+                if more:
+                    result["times"] += run(*command, setup, more, exact["functional"])["times"]
+                best = min(best or float("inf"), median(result["times"]))
+            show(f"NGSolve {setup}", result, ours)
 
 
 def growth(repeats):
