@@ -87,7 +87,8 @@ def make_problem(options: Namespace, domain: Domain) -> problems.Problem:
     if options.region is not None:
         with _blaming("--region"):
             control["region"] = reader.where(options.region, domain.cell_names)
-    return problems.OptimalControl(state=state, **({"target": None} | control))
+    control.setdefault("target", None)
+    return problems.OptimalControl(state=state, **control)
 
 
 def refuse(options: Namespace, names: list[str], why: str) -> None:

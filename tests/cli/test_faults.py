@@ -61,7 +61,9 @@ def test_a_callable_that_raises_on_one_rank(seen):
 
 def test_garbage_collection_on_one_rank(seen):
     serial = fosls.solve(fosls.Poisson(f=1.0), fosls.refine(fosls.rectangle(4)))
-    assert seen[0]["estimates"] == seen[1]["estimates"] == approx([serial.estimate] * 4)
+    assert seen[0]["estimates"] == seen[1]["estimates"]
+    # The iterative solver stops well below the discretisation error, not at rounding.
+    assert seen[0]["estimates"] == approx([serial.estimate] * 4, rel=1e-4)
 
 
 def test_ranks_share_the_cores(seen):
