@@ -60,7 +60,7 @@ class _Splits:
         codes, which = np.unique(_edge_codes(a, b), return_inverse=True)
         slots = np.searchsorted(self._codes, codes)
         midpoints, new = self._midpoints[slots], self._codes[slots] != codes
-        if added := np.count_nonzero(new):
+        if added := int(np.count_nonzero(new)):
             midpoints[new] = np.arange(self.num_vertices, self.num_vertices + added)
             self._codes = np.insert(self._codes, slots[new], codes[new])
             self._midpoints = np.insert(self._midpoints, slots[new], midpoints[new])
@@ -98,7 +98,7 @@ class _Cells:
         self.count, self.dim = len(patch.cells), patch.points.shape[1]
         self.data = {**patch.data, "vertices": patch.cells.astype(np.int64)}
         self._splits = splits
-        self._reserve(self.count + 3 * np.count_nonzero(patch.data["pending"]))
+        self._reserve(self.count + 3 * int(np.count_nonzero(patch.data["pending"])))
 
     def close(self, todo: np.ndarray) -> None:
         """Bisect `todo`, and go on until no cell here is pending or has a split edge."""
@@ -115,7 +115,7 @@ class _Cells:
         for batch in splits.batches[splits.unseen :]:
             fresh[batch] = 1
         splits.unseen = len(splits.batches)
-        suspect = sum(fresh.take(vertices).T) >= 2
+        suspect = np.greater_equal(sum(fresh.take(vertices).T), 2)
         suspect[new] = True
         suspects = np.flatnonzero(suspect)
         corners = np.ascontiguousarray(vertices.take(suspects, axis=0).T)

@@ -52,7 +52,8 @@ class ShapeFunctions(torch.nn.Module):
         offsets = [xj - corner for xj, corner in zip(x.unbind(1), origin, strict=True)]
         barycentric = [_dot(gradient, offsets) for gradient in gradients]
         barycentric.insert(0, 1 - sum(barycentric[1:], barycentric[0]))
-        powers = {(): torch.ones_like(offsets[0])} | {(i,): b for i, b in enumerate(barycentric)}
+        powers: dict[tuple[int, ...], torch.Tensor] = {(i,): b for i, b in enumerate(barycentric)}
+        powers[()] = torch.ones_like(offsets[0])
         for degree in range(2, self.space.degree + 1):
             powers |= {m: powers[m[:-1]] * barycentric[m[-1]] for m in monomials(d, degree)}
         degrees = {factor.element.degree for factor in self.space.factors}

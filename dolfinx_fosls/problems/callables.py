@@ -33,7 +33,8 @@ def _trace(function: Callable[..., Any], domain: Domain) -> Expr | None:
     if isinstance(expression, classes.Condition) or any(map(_multiplies_truth, nodes(expression))):
         return None
     # NumPy idioms such as `x[0] == 0` run on UFL objects too, with another meaning.
-    corners = np.array(list(itertools.product(*np.linspace(*domain.bounding_box, 3).T)))
+    low, high = domain.bounding_box
+    corners = np.array(list(itertools.product(*np.linspace(low, high, 3).T)))
     try:
         numeric = sample(function, corners, [expression.ufl_shape], "")
         components = list(np.ndindex(expression.ufl_shape))

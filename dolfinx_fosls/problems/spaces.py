@@ -32,7 +32,7 @@ class Space:
 
     def __post_init__(self) -> None:
         shape = self.shape if isinstance(self.shape, list | tuple) else (self.shape,)
-        if not all(isinstance(size, Integral) and size > 0 for size in shape):
+        if not all(isinstance(size, Integral) and int(size) > 0 for size in shape):
             raise InputError(f"shape must hold positive integers, got {self.shape!r}")
         object.__setattr__(self, "shape", tuple(map(int, shape)))
         object.__setattr__(self, "bcs", as_conditions(self.bcs, Condition))

@@ -4,7 +4,6 @@ import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -31,7 +30,7 @@ class Minimiser:
     def __init__(self, solver: str, petsc_options: Any, algebraic_tol: float) -> None:
         if solver not in ("auto", "direct", "iterative"):
             raise InputError(f"solver must be 'auto', 'direct' or 'iterative', got {solver!r}")
-        if not isinstance(algebraic_tol, Real) or not 0 <= algebraic_tol < 1:
+        if not isinstance(algebraic_tol, int | float) or not 0 <= algebraic_tol < 1:
             raise InputError(f"algebraic_tol must lie in [0, 1), got {algebraic_tol!r}")
         self.requested, self.fraction = solver, float(algebraic_tol)
         self.options: Mapping[str, Any] = checked_options(petsc_options)

@@ -37,7 +37,7 @@ class BlockPreconditioner:
         self, discretization: Discretization, equations: Equations, amg_prefix: str, own: Owner
     ) -> None:
         builder = _Builder(discretization, equations.assemble, amg_prefix, own)
-        self.blocks = []
+        self.blocks: list[tuple[Any, ...]] = []
         for name, part in equations.slices.items():
             matrix = equations.blocks[name, name]
             cycle = builder.field(name, matrix, equations.free(name))
@@ -170,7 +170,7 @@ def _make_definite(operator: Any) -> None:
 
 
 def _along_axes(dim: int) -> list[Field]:
-    return [
-        lambda v, axis=axis: ufl.as_vector([v if i == axis else 0 for i in range(dim)])
-        for axis in range(dim)
-    ]
+    def along(axis: int, v: Any) -> Any:
+        return ufl.as_vector([v if i == axis else 0 for i in range(dim)])
+
+    return [partial(along, axis) for axis in range(dim)]

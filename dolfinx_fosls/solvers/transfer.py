@@ -98,7 +98,7 @@ class Transfers:
                 np.linalg.inv(_transformation(self.element, orientation)).T
                 @ reference
                 @ _transformation(base_element(source), orientation).T
-                for orientation in self.orientations
+                for orientation in self.orientations.tolist()
             ],
             axis=1,
         )
@@ -126,5 +126,5 @@ def _transformation(element: Any, orientation: int) -> np.ndarray:
     """Basix's T for a cell's permutation info. Mere permutations are in the dofmap already."""
     matrix = np.eye(element.dim)
     if not element.dof_transformations_are_permutations:
-        element.T_apply(matrix.ravel(), element.dim, int(orientation))
+        element.T_apply(matrix.ravel(), element.dim, orientation)
     return matrix
