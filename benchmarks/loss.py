@@ -7,7 +7,9 @@ assembly; the minimal estimate within 1% in 100 steps; a 1.5-fold fall by moving
 """
 
 import argparse
+import runpy
 import time
+from pathlib import Path
 
 from mpi4py import MPI
 
@@ -78,27 +80,9 @@ def speed():
         print(f"{name:10} {1e3 * np.median(seconds):6.2f} ms a sample, {ratio:5.1f} x")
 
 
-def count_steps(loss, layer, goal):
-    """L-BFGS steps from zero until the estimate is below `goal`; None if 100 do not suffice."""
-    latent = torch.zeros(loss.num_coefficients, dtype=torch.float64, requires_grad=True)
-    optimizer = torch.optim.LBFGS([latent], max_iter=1, max_eval=25, line_search_fn="strong_wolfe")
-
-    def closure():
-        optimizer.zero_grad()
-        value = loss(layer(latent))
-        value.backward()
-        return value
-
-    for step in range(1, 101):
-        optimizer.step(closure)
-        estimate = loss(layer(latent.detach())).sqrt().item()
-        if estimate <= goal:
-            return step, estimate
-    return None, estimate
-
-
 def training():
-    torch.optim.LBFGS([torch.zeros(1)])  # Its imports are not to be timed.
+    """L-BFGS steps from zero until the estimate is within 1% of the minimum."""
+    train = runpy.run_path(Path(__file__).parents[1] / "demos" / "training_loss.py")["train"]
     for n in DIVISIONS.values():
         domain = fosls.l_shape(n, comm=MPI.COMM_SELF)
         best = fosls.solve(PROBLEM, domain, solver="direct")
@@ -111,12 +95,12 @@ def training():
         for name, make in layers.items():
             start = time.process_time()
             layer = make()
-            middle = time.process_time()
-            steps, estimate = count_steps(loss, layer, 1.01 * best.estimate)
+            seconds = time.process_time() - start
+            ratios = loss(train(loss, layer, 100)).sqrt().numpy() / best.estimate
+            steps = next(iter(np.flatnonzero(ratios <= 1.01)), ">100")
             print(
-                f"{best.num_dofs:6} unknowns, {name:16} {steps or '>100':>4} steps, "
-                f"{estimate / best.estimate:7.3f} x the minimum; set-up {middle - start:.2f} s, "
-                f"training {time.process_time() - middle:.2f} s"
+                f"{best.num_dofs:6} unknowns, {name:16} {steps:>4} steps; after 100 steps "
+                f"{ratios[-1]:7.3f} x the minimum; set-up {seconds:.2f} s"
             )
 
 
