@@ -194,7 +194,9 @@ def _complete(discretization: Discretization, given: list[str]) -> dict[str, Any
 def _still_open(discretization: Discretization, given: list[str]) -> tuple[str, ...]:
     """The pinned fields whose null mode leaves all given fields alone; the gauge shows which."""
     formulation, pinned = discretization.formulation, []
-    for name in formulation.pinned if formulation.gauge else ():
+    if formulation.gauge is None:
+        return ()
+    for name in formulation.pinned:
         mode = {other: fem.Function(space) for other, space in discretization.spaces.items()}
         # A constant pressure, say, which the gauge removes together with the rest of its mode.
         mode[name].x.array[:] = 1

@@ -110,7 +110,7 @@ def _fit(
         factors = values[1:, None] ** powers - values[0] ** np.array(powers)
         terms = []
         for power, weights in zip(powers, np.linalg.inv(factors[: len(powers)]), strict=True):
-            arrays = [
+            arrays: list[Any] = [
                 sum(w * (other - first) for w, other in zip(weights, others, strict=False))
                 for first, *others in zip(*samples, strict=True)
             ]

@@ -125,7 +125,8 @@ def _labels(
     facets = _cell_facets(domain.mesh)
     count = len(facets)
     regions = [tags.get("cell_values", np.zeros(count))]
-    sides, held = [np.zeros(facets.shape, dtype=np.int64)], np.zeros(facets.shape, dtype=bool)
+    sides: list[np.ndarray] = [np.zeros(facets.shape, dtype=np.int64)]
+    held = np.zeros(facets.shape, dtype=bool)
     if domain.facet_tags is not None:
         tagged = np.isin(facets, domain.facet_tags.indices)
         sides.append(tagged * (tags["facet_values"].astype(np.int64) + 2**32))

@@ -156,7 +156,7 @@ def _alike(residuals: list[Residual]) -> list[list[Residual]]:
 
 def _boundary(discretization: Discretization) -> np.ndarray:
     domain = discretization.domain
-    return domain.ds(lambda x: True).subdomain_data()[0][1]
+    return domain.ds(lambda x: np.ones(x.shape[1], dtype=bool)).subdomain_data()[0][1]
 
 
 def determinants(mesh: Any, entities: np.ndarray) -> np.ndarray:
