@@ -128,8 +128,8 @@ def measure(name, problem, family, size, degree, compare):
         if compare:
             solution, seconds = timed_solve(problem, domain, degree, solver="iterative")
             line += f"{solution.iterations:9}{seconds:8.2f}"
-    except fosls.SolverError:
-        line += f"{'> 1000':>7}{'':17}"
+    except fosls.SolverError as error:
+        line += f"{'> 1000' if 'MAX_IT' in str(error) else 'fails':>7}{'':17}"
     if compare and count <= DIRECT_UP_TO[domain.dim]:
         line += f"{timed_solve(problem, domain, degree, solver='direct')[1]:10.2f}"
     if COMM.rank == 0:

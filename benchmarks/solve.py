@@ -103,7 +103,14 @@ def growth(repeats):
 
 def ranks(repeats):
     for name, case in PEER_CASES.items():
-        one, two = (dolfinx("ours", *case, max(repeats, 3), ranks=count) for count in (1, 2))
+        # In turn, so that both meet the same machine.
+        pairs = [
+            [dolfinx("ours", *case, 1, ranks=n) for n in (1, 2)] for _ in range(max(repeats, 3))
+        ]
+        one, two = (
+            runs[0] | {"times": [run["times"][0] for run in runs]}
+            for runs in zip(*pairs, strict=True)
+        )
         show(f"{name}, 1 rank", one, two)
         show(f"{name}, 2 ranks", two, two)
 

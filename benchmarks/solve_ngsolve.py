@@ -53,6 +53,15 @@ def block_amg(pde, setup, spaces):
     return blocks, forms
 
 
+class BlockDiagonal:
+    def __init__(self, space, blocks):
+        self.blocks = [(space.Range(i), block) for i, block in enumerate(blocks)]
+
+    def Mult(self, x, y):
+        for part, block in self.blocks:
+            block.Mult(x[part], y[part])
+
+
 def solve(pde, mesh, setup, target):
     spaces, operator, f = statement(pde, mesh)
     space = spaces[0] * spaces[1]
@@ -66,9 +75,7 @@ def solve(pde, mesh, setup, target):
         return solution, 0
     if setup.startswith("amg"):
         blocks, _forms = block_amg(pde, setup, spaces)
-        parts = zip(space.embeddings, blocks, space.restrictions, strict=True)
-        first, second = (up @ block.mat @ down for up, block, down in parts)
-        preconditioner = first + second
+        preconditioner = BlockDiagonal(space, blocks)
     elif setup == "patches":
         patches = space.CreateSmoothingBlocks(blocktype="vertexpatch")
         preconditioner = form.mat.CreateBlockSmoother(patches, GS=True)
@@ -84,7 +91,7 @@ def conjugate_gradients(matrix, preconditioner, load, x, descent):
     """Iterate until the functional has fallen by `descent`."""
     residual, direction, work = (load.CreateVector() for _ in range(3))
     residual.data = load
-    direction.data = preconditioner * residual
+    preconditioner.Mult(residual, direction)
     product = ng.InnerProduct(residual, direction)
     for iteration in range(1, 20_000):
         work.data = matrix * direction
@@ -94,7 +101,7 @@ def conjugate_gradients(matrix, preconditioner, load, x, descent):
         if descent <= 0:
             return iteration
         residual.data -= step * work
-        work.data = preconditioner * residual
+        preconditioner.Mult(residual, work)
         previous, product = product, ng.InnerProduct(residual, work)
         direction *= product / previous
         direction.data += work

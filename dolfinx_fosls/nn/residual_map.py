@@ -12,7 +12,7 @@ from torch import Tensor
 from dolfinx_fosls.nn.linear import LinearMap
 
 # Rows that are worked on at once, so that their residuals stay in the processor's cache.
-_BLOCK_ROWS = 8192
+_BLOCK_ROWS = 32768
 _SHORTEST_RUN = 64
 
 

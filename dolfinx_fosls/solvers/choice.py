@@ -1,4 +1,4 @@
-"""Which solver `solver="auto"` runs. The figures are fitted to `benchmarks/iterations.py`."""
+"""Which solver `solver="auto"` runs. The thresholds are rough: near them, either will do."""
 
 import os
 from collections.abc import Mapping
