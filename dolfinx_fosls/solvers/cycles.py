@@ -69,13 +69,20 @@ class Smoothed:
         self.before = before | sweeps.ZERO_INITIAL_GUESS
         self.after = sweeps.LOCAL_BACKWARD_SWEEP if light else sweeps.LOCAL_SYMMETRIC_SWEEP
         self.matrix, self.residual = matrix, own(matrix.createVecLeft())
+        self.relaxed, self.damping = matrix, None
+        if matrix.comm.size > 1:
+            # Between ranks the sweep is Jacobi's, which diverges for div-div and curl-curl
+            # unless those rows get a larger diagonal (l1 smoothing).
+            self.relaxed, self.damping = own(matrix.copy()), own(matrix.createVecLeft())
+            self.damping.array_w[:] = matrix.getAttr("outside") / 2
+            self.relaxed.setDiagonal(self.damping, PETSc.InsertMode.ADD_VALUES)
         self.subspaces = [
             (transfer, cycle, own(transfer.createVecRight()), own(transfer.createVecRight()))
             for transfer, cycle in subspaces
         ]
 
     def apply(self, rhs: Any, result: Any) -> None:
-        self.matrix.SOR(rhs, result, sortype=self.before)
+        self.relaxed.SOR(rhs, result, sortype=self.before)
         if not self.subspaces:
             return
         self.matrix.mult(result, self.residual)
@@ -84,7 +91,11 @@ class Smoothed:
             transfer.multTranspose(self.residual, coarse_rhs)
             cycle.apply(coarse_rhs, coarse)
             transfer.multAdd(coarse, result, result)
-        self.matrix.SOR(rhs, result, sortype=self.after)
+        if self.damping is not None:
+            self.residual.pointwiseMult(self.damping, result)
+            self.residual.axpy(1.0, rhs)
+            rhs = self.residual
+        self.relaxed.SOR(rhs, result, sortype=self.after)
 
 
 @dataclass(frozen=True)

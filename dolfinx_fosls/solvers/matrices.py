@@ -94,7 +94,7 @@ def from_rows(
 ) -> Any:
     """A distributed matrix from this rank's rows, whose columns are owned ones, then `ghosts`.
 
-    It uses `rows` up.
+    It uses `rows` up. Its attribute "outside" is each row's l1 norm in other ranks' columns.
     """
     # Multigrid aggregates nodes by their full blocks; elsewhere, zeros only cost time.
     if block_size == 1:
@@ -110,6 +110,7 @@ def from_rows(
     size = ((rows.shape[0], None), (num_owned, None))
     matrix = PETSc.Mat().createAIJWithArrays(size, arrays, comm=comm)
     matrix.setBlockSize(block_size)
+    matrix.setAttr("outside", abs(far).sum(axis=1))
     return matrix
 
 

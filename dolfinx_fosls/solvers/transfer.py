@@ -47,7 +47,8 @@ class Transfers:
         if not self.element.dof_transformations_are_permutations:
             self.mesh.topology.create_entity_permutations()
             info = self.mesh.topology.get_cell_permutation_info()
-            self.orientations = np.flatnonzero(np.bincount(info, minlength=1)).astype(np.uint32)
+            # With orientation 0 always, a rank without cells has a table too.
+            self.orientations = np.flatnonzero(np.bincount(np.append(info, 0))).astype(np.uint32)
             numbers = np.searchsorted(self.orientations, info)
             self.table_rows = numbers[self.cells] * size + self.local
 
