@@ -11,7 +11,7 @@ from torch import Tensor
 
 from dolfinx_fosls.nn.linear import LinearMap
 
-# Rows that are worked on at once, so that their residuals stay in the processor's cache.
+# Rows that are worked on at once, so that their residuals stay in the last-level cache.
 _BLOCK_ROWS = 32768
 _SHORTEST_RUN = 64
 
