@@ -28,7 +28,7 @@ install ./*.whl
 "$clone/.venv/bin/fosls" solve poisson --mesh heat_sink.msh --f 1 -o by-clone
 env/bin/python -c '
 import dolfinx_fosls as fosls
-print(fosls.nn.load("by-clone/model.safetensors")([[0.0, 0.1]]))'
+print(fosls.nn.load("by-clone/model.safetensors")([[2.2, 0.2]]))'
 { env/bin/fosls solve poisson --mesh heat_sink.msh --f 1 -o refused 2>&1 || true; } | grep "extra 'fem'"
 
 echo "== the wheel"
@@ -37,5 +37,5 @@ solve by-wheel
 
 echo "== the git URL"
 env/bin/pip uninstall --quiet --yes dolfinx-fosls
-install "dolfinx-fosls[fem] @ git+file://$clone"
+install "dolfinx-fosls[fem] @ git+file://localhost$clone"
 solve by-git
