@@ -29,6 +29,10 @@ class SolverError(FoslsError, RuntimeError):
     """A linear solve broke down or did not converge."""
 
 
+class SingularMatrixError(SolverError):
+    """The matrix cannot be inverted in double precision. For use inside the package."""
+
+
 class MissingDependencyError(FoslsError, ImportError):
     """An optional dependency is not installed."""
 

@@ -21,13 +21,12 @@ from dolfinx_fosls.adaptivity._options import Options, Reason
 from dolfinx_fosls.adaptivity.checkpoint import read_checkpoint
 from dolfinx_fosls.adaptivity.history import History, Level
 from dolfinx_fosls.adaptivity.marking import Doerfler, Maximum, cell_values
-from dolfinx_fosls.errors import FoslsWarning, InputError, SolverError
+from dolfinx_fosls.errors import FoslsWarning, InputError, SingularMatrixError
 from dolfinx_fosls.mesh import Domain
 from dolfinx_fosls.mesh._lineage import lineage_of
 from dolfinx_fosls.mesh.refinement import bisected, descendant, owned_mask
 from dolfinx_fosls.problems import Problem
 from dolfinx_fosls.solvers import Solution, solve
-from dolfinx_fosls.solvers.linear import singular_error
 
 
 @dataclass(frozen=True)
@@ -58,12 +57,10 @@ def next_step(step: Step, options: Options) -> Step | Reason:
         solution, doubts = _solve(
             previous.problem, finer, previous.degree, options, previous.fields
         )
-    except SolverError as error:
+    except SingularMatrixError:
         # The coarser mesh was solvable, so rounding is to blame: contrast in a coefficient
         # brings it in long before `too_small` would.
-        if error.args == singular_error().args:
-            return "precision"
-        raise
+        return "precision"
     return Step(solution, _extended(step.history, solution, start, refined), doubts)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_fosls.errors import InputError, SolverError, warn
+from dolfinx_fosls.errors import InputError, SingularMatrixError, SolverError, warn
 from dolfinx_fosls.problems.discretization import Discretization
 from dolfinx_fosls.problems.spaces import VectorSpace
 from dolfinx_fosls.solvers.cycles import AMG_OPTIONS
@@ -132,9 +132,9 @@ class LinearSolver:
         self.own.destroy()
 
 
-def singular_error() -> SolverError:
+def singular_error() -> SingularMatrixError:
     """The error for a matrix that cannot be inverted in double precision."""
-    return SolverError(
+    return SingularMatrixError(
         "the least-squares matrix is singular to working precision: the residuals and boundary "
         "conditions do not determine the fields, or cells are below about 1e-8 of the domain's size"
     )

@@ -4,7 +4,7 @@ import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -25,7 +25,7 @@ _EPS = np.finfo(float).eps
 
 
 class Minimiser:
-    """The matrix and linear solver of one discretization. `destroy` it when done."""
+    """The matrix and linear solver of one discretization. Use it in a `with` block."""
 
     def __init__(self, solver: str, petsc_options: Any, algebraic_tol: float) -> None:
         if solver not in ("auto", "direct", "iterative"):
@@ -150,7 +150,10 @@ class Minimiser:
         self._linear.solve(rtol=1e-6)
         return self.equations.corrections()
 
-    def destroy(self) -> None:
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
         """Free all PETSc objects. Collective."""
         if self._linear:
             self._linear.destroy()
@@ -161,10 +164,7 @@ def minimise(
     discretization: Discretization, solver: str = "auto", petsc_options: Any = None
 ) -> Solution:
     """Solve for the free degrees of freedom, starting from the discretization's functions."""
-    minimiser = Minimiser(solver, petsc_options, ALGEBRAIC_TOL)
-    try:
+    with Minimiser(solver, petsc_options, ALGEBRAIC_TOL) as minimiser:
         forms = Forms(discretization)
         minimiser.set_up(forms)
         return minimiser.minimise(forms)
-    finally:
-        minimiser.destroy()

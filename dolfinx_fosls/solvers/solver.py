@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Mapping
+from contextlib import ExitStack
 from typing import Any, Self
 
 import numpy as np
@@ -49,15 +50,12 @@ def solve(
         InputError: The problem is ill-posed or its data is invalid.
         SolverError: The matrix is singular, or the iteration did not converge.
     """
-    minimiser = Minimiser(solver, petsc_options, algebraic_tol)
-    try:
+    with Minimiser(solver, petsc_options, algebraic_tol) as minimiser:
         with minimiser.timed("discretize"):
             forms = Forms(_discretize(problem, domain, degree))
             _start_from(initial_guess, forms.discretization)
         minimiser.set_up(forms)
         return minimiser.minimise(forms)
-    finally:
-        minimiser.destroy()
 
 
 class Solver:
@@ -77,14 +75,12 @@ class Solver:
         *,
         algebraic_tol: float = ALGEBRAIC_TOL,
     ) -> None:
-        self._minimiser = Minimiser(solver, petsc_options, algebraic_tol)
-        try:
+        with ExitStack() as stack:
+            self._minimiser = stack.enter_context(Minimiser(solver, petsc_options, algebraic_tol))
             with self._minimiser.timed("discretize"):
                 forms = Forms(_discretize(problem, domain, degree))
             self._minimiser.set_up(forms)
-        except BaseException:
-            self._minimiser.destroy()
-            raise
+            self._resources = stack.pop_all()
         self._forms: Forms | None = forms
         self._operator = _operator_digest(forms)
 
@@ -112,7 +108,7 @@ class Solver:
 
     def close(self) -> None:
         """Free the matrix and the solver. Solutions stay valid."""
-        self._minimiser.destroy()
+        self._resources.close()
         self._forms = None
 
     def __enter__(self) -> Self:
