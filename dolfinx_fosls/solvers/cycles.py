@@ -23,6 +23,8 @@ AMG_OPTIONS = {
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": 1,
     "mg_levels_pc_type": "sor",
+    # An aggregate with fewer unknowns than rigid motions leaves empty rows on the next level.
+    "mg_levels_pc_sor_diagonal_shift": 1e-200,
 }
 
 
@@ -58,16 +60,17 @@ class Smoothed:
         matrix: The operator.
         subspaces: For each, the matrix from it and a cycle on it.
         own: Takes the work vectors.
-        light: One sweep before and one after, not two: enough for short rows.
+        sweeps: How many before, and again after: 1, or an even number.
     """
 
     def __init__(
-        self, matrix: Any, subspaces: Sequence[tuple[Any, Cycle]], own: Owner, light: bool = False
+        self, matrix: Any, subspaces: Sequence[tuple[Any, Cycle]], own: Owner, sweeps: int = 2
     ) -> None:
-        sweeps = PETSc.Mat.SORType
-        before = sweeps.LOCAL_FORWARD_SWEEP if light else sweeps.LOCAL_SYMMETRIC_SWEEP
-        self.before = before | sweeps.ZERO_INITIAL_GUESS
-        self.after = sweeps.LOCAL_BACKWARD_SWEEP if light else sweeps.LOCAL_SYMMETRIC_SWEEP
+        kinds = PETSc.Mat.SORType
+        before = kinds.LOCAL_FORWARD_SWEEP if sweeps == 1 else kinds.LOCAL_SYMMETRIC_SWEEP
+        self.before = before | kinds.ZERO_INITIAL_GUESS
+        self.after = kinds.LOCAL_BACKWARD_SWEEP if sweeps == 1 else kinds.LOCAL_SYMMETRIC_SWEEP
+        self.repeats = max(1, sweeps // 2)
         self.matrix, self.residual = matrix, own(matrix.createVecLeft())
         self.relaxed, self.damping = matrix, None
         if matrix.comm.size > 1:
@@ -83,6 +86,8 @@ class Smoothed:
 
     def apply(self, rhs: Any, result: Any) -> None:
         self.relaxed.SOR(rhs, result, sortype=self.before)
+        for _ in range(self.repeats - 1):
+            self._sweep(rhs, result)
         if not self.subspaces:
             return
         self.matrix.mult(result, self.residual)
@@ -91,6 +96,10 @@ class Smoothed:
             transfer.multTranspose(self.residual, coarse_rhs)
             cycle.apply(coarse_rhs, coarse)
             transfer.multAdd(coarse, result, result)
+        for _ in range(self.repeats):
+            self._sweep(rhs, result)
+
+    def _sweep(self, rhs: Any, result: Any) -> None:
         if self.damping is not None:
             self.residual.pointwiseMult(self.damping, result)
             self.residual.axpy(1.0, rhs)

@@ -15,6 +15,7 @@ from dolfinx_fosls.solvers.petsc import Owner, new_prefix, options_in_force, pet
 from dolfinx_fosls.solvers.preconditioner import BlockPreconditioner
 
 FACTORIZATIONS = ("cholesky", "lu")
+_SLOW_MODE_EIGENVALUE = 1e-3
 _REASONS = {
     value: name
     for name, value in vars(PETSc.KSP.ConvergedReason).items()
@@ -40,16 +41,19 @@ class LinearSolver:
         max_iterations: int,
     ) -> None:
         self.equations, self.own, self.prefix = equations, Owner(), new_prefix()
-        self.options = {**_defaults(method, options, max_iterations), **options}
-        self.method = "direct" if self.options["pc_type"] in FACTORIZATIONS else "iterative"
+        defaults = _defaults(method, options, max_iterations)
+        self.method = "direct" if defaults["pc_type"] in FACTORIZATIONS else "iterative"
+        slow_modes = self.method == "iterative" and _has_slow_modes(discretization)
+        if slow_modes and discretization.domain.dim == 2:
+            # With that many iterations ahead, better interpolation repays its set-up.
+            defaults["amg_pc_gamg_agg_nsmooths"] = 2
+        self.options = {**defaults, **options}
         self.stops_by_estimate = self.method == "iterative" and not (
             {"ksp_rtol", "ksp_atol", "ksp_type", "ksp_norm_type", "ksp_convergence_test", "pc_type"}
             & set(options)
         )
         self.error = 0.0
-        self._goal = _Goal(
-            equations, _least_eigenvalue(discretization) if self.stops_by_estimate else 1.0
-        )
+        self._goal = _Goal(equations, _SLOW_MODE_EIGENVALUE if slow_modes else 1.0)
         try:
             with options_in_force(self.prefix, self.options) as was_read:
                 self.ksp = self._set_up(discretization)
@@ -158,21 +162,20 @@ def _defaults(method: str, options: Mapping[str, Any], max_iterations: int) -> d
     return defaults | {f"amg_{key}": value for key, value in AMG_OPTIONS.items()}
 
 
-def _least_eigenvalue(discretization: Discretization) -> float:
-    """What to expect of the preconditioned matrix before CG has found out.
+def _has_slow_modes(discretization: Discretization) -> bool:
+    """Whether a hole in the domain gives H(div) or H(curl) a field without a potential.
 
-    Each hole in the domain gives H(div) or H(curl) a field without a potential. The
-    preconditioner all but misses it, and so do the first Ritz values.
+    The preconditioner all but misses such a field, and so do CG's first Ritz values.
     """
     if not any(
         isinstance(field, VectorSpace) for field in discretization.formulation.fields.values()
     ):
-        return 1.0
+        return False
     topology, euler = discretization.mesh.topology, 0
     for dim in range(topology.dim + 1):
         topology.create_entities(dim)
         euler += (-1) ** dim * topology.index_map(dim).size_global
-    return 1.0 if euler == 1 else 1e-3
+    return euler != 1
 
 
 class _Goal:

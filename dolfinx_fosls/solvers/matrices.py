@@ -100,12 +100,16 @@ def from_rows(
     if block_size == 1:
         rows.eliminate_zeros()
     outside = np.flatnonzero(rows.indices >= num_owned)
-    starts = np.searchsorted(outside, rows.indptr)
+    starts = np.searchsorted(outside, rows.indptr).astype(rows.indptr.dtype)
     far = csr_array(
         (rows.data[outside], ghosts[rows.indices[outside] - num_owned], starts),
         shape=(rows.shape[0], ghosts.max(initial=0) + 1),
     )
-    near = rows[:, :num_owned]  # a copy, which frees the matrix that the rows were assembled in
+    # A copy, which frees the matrix that the rows were assembled in.
+    near = csr_array(
+        (np.delete(rows.data, outside), np.delete(rows.indices, outside), rows.indptr - starts),
+        shape=(rows.shape[0], num_owned),
+    )
     arrays = (_sorted_csr(near), _sorted_csr(far)) if comm.size > 1 else _sorted_csr(near)
     size = ((rows.shape[0], None), (num_owned, None))
     matrix = PETSc.Mat().createAIJWithArrays(size, arrays, comm=comm)

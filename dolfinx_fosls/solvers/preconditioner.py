@@ -80,7 +80,7 @@ class _Builder:
                 curls = [lambda v, e=e: ufl.cross(ufl.grad(v), e(1)) for e in _along_axes(3)]
                 edges = [Transfers(potentials, 0)]
                 nodal = self._nodal(edges, free, energy.of(curls, in_kernel=True), True)
-                return Smoothed(operator, nodal, self.own, self.degree == 1)
+                return Smoothed(operator, nodal, self.own, 1 if self.degree == 1 else 4)
         else:
             potentials = self._space("Lagrange", self.degree)
             kernel = energy.of([ufl.grad if isinstance(kind, Hcurl) else ufl.curl], in_kernel=True)
@@ -90,8 +90,13 @@ class _Builder:
 
         derivatives = [row.derivative(potentials) for row in rows]
         subspaces = nodal + self._subspaces(potentials, derivatives, free, kernel, cycle)
-        light = self.degree == 1 and len(rows) == 1 and self.dim == 2
-        return Smoothed(matrix, subspaces, self.own, light)
+        return Smoothed(matrix, subspaces, self.own, self._sweeps(len(rows)))
+
+    def _sweeps(self, num_rows: int) -> int:
+        """Short rows need little smoothing, and higher degrees on flat tetrahedra need much."""
+        if self.dim == 3:
+            return 2 if self.degree == 1 else 4
+        return 1 if self.degree == 1 and num_rows == 1 else 2
 
     def _nodal(
         self, rows: list[Transfers], free: np.ndarray, energy: Energy, curl: bool
