@@ -1,10 +1,9 @@
-"""CG iterations to a relative residual of 1e-8, from zero, and the direct solver's time beside.
+"""CG iterations to a relative residual of 1e-8, from zero.
 
 Usage: mpirun -n 2 python iterations.py [--scale 0.1] [--only WORD] [--meshes FILE ...]
 """
 
 import argparse
-import time
 import warnings
 
 from mpi4py import MPI
@@ -15,7 +14,6 @@ from machine import hardware
 import dolfinx_fosls as fosls
 
 COMM = MPI.COMM_WORLD
-DIRECT_UP_TO = {2: 300_000, 3: 120_000}
 ONES = {2: (1.0, 1.0), 3: (1.0, 1.0, 1.0)}
 
 
@@ -97,43 +95,31 @@ class Adaptive:
         self.start = start
 
 
-def mesh_of_size(family, problem, degree, size):
-    """A mesh of the family with close to `size` unknowns."""
+def mesh_of_size(family, problem, degree, size, step=4):
+    """A mesh of the family with close to `size` unknowns, and a multiple of `step` cells a side."""
     if isinstance(family, Adaptive):
         run = fosls.adapt(problem, family.start(), degree, max_dofs=int(size), progress=False)
         return run.solution.domain
     if isinstance(family, str):
         domain = fosls.read_mesh(family)
-        while 2 * problem.count_dofs(domain, degree) < size:
+        while 1.6 * problem.count_dofs(domain, degree) < size:
             domain = fosls.refine(domain)
         return domain
     sample = family(12)
     n = 12 * (size / problem.count_dofs(sample, degree)) ** (1 / sample.dim)
-    return family(max(4, 4 * round(n / 4)))
+    return family(step * max(1, round(n / step)))
 
 
-def timed_solve(problem, domain, degree, **options):
-    start = time.perf_counter()
-    solution = fosls.solve(problem, domain, degree, **options)
-    return solution, time.perf_counter() - start
-
-
-def measure(name, problem, family, size, degree, compare):
+def measure(name, problem, family, size, degree):
     domain = mesh_of_size(family, problem, degree, size)
-    count = problem.count_dofs(domain, degree)
-    line = f"{name:44}{degree:2}{count:10}"
     try:
         options = {"ksp_rtol": 1e-8, "ksp_max_it": 1000}
-        line += f"{fosls.solve(problem, domain, degree, 'iterative', options).iterations:7}"
-        if compare:
-            solution, seconds = timed_solve(problem, domain, degree, solver="iterative")
-            line += f"{solution.iterations:9}{seconds:8.2f}"
+        result = fosls.solve(problem, domain, degree, "iterative", options).iterations
     except fosls.SolverError as error:
-        line += f"{'> 1000' if 'MAX_IT' in str(error) else 'fails':>7}{'':17}"
-    if compare and count <= DIRECT_UP_TO[domain.dim]:
-        line += f"{timed_solve(problem, domain, degree, solver='direct')[1]:10.2f}"
+        result = "> 1000" if "MAX_IT" in str(error) else f"fails: {error}"
+    count = problem.count_dofs(domain, degree)
     if COMM.rank == 0:
-        print(line, flush=True)
+        print(f"{name:44}{degree:2}{count:10}{result:>12}", flush=True)
 
 
 def main():
@@ -141,7 +127,6 @@ def main():
     parser.add_argument("--scale", type=float, default=1.0, help="factor on all sizes")
     parser.add_argument("--only", nargs="+", default=[""], help="cases that start with these")
     parser.add_argument("--meshes", nargs="+", default=[], help="run on these files instead")
-    parser.add_argument("--compare", action="store_true", help="also time default and direct")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", fosls.FoslsWarning)
     chosen = [] if arguments.meshes else cases()
@@ -154,10 +139,10 @@ def main():
         chosen += [(f"{pde} {name}", p, path, 1e6, (1, 2)) for pde, p in problems.items()]
     if COMM.rank == 0:
         print(f"{hardware()}; {COMM.size} ranks")
-        print(f"{'case':40}degree  unknowns   1e-8  default seconds  direct s")
+        print(f"{'case':40}degree  unknowns  iterations")
     for name, problem, family, size, degrees in chosen:
         for degree in degrees if name.startswith(tuple(arguments.only)) else ():
-            measure(name, problem, family, size * arguments.scale, degree, arguments.compare)
+            measure(name, problem, family, size * arguments.scale, degree)
 
 
 if __name__ == "__main__":

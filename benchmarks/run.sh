@@ -5,7 +5,8 @@ cd "$(dirname "$0")"
 PATH="$PWD/../.venv/bin:$PATH"
 
 python solve.py
-mpirun -n 2 python iterations.py --compare
+mpirun -n 2 python iterations.py
+mpirun -n 2 python crossover.py
 python refinement.py
 mpirun -n 2 python refinement.py
 python evaluation.py

@@ -12,6 +12,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from statistics import median
 
@@ -20,6 +21,7 @@ from machine import hardware
 HERE = Path(__file__).parent
 MPIRUN = shutil.which("mpirun", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
 NGSOLVE = os.environ.get("NGSOLVE_PYTHON", sys.executable)
+REPEATED_BELOW = 100  # seconds; a slower contender runs once
 NGSOLVE_SETUPS = {
     "poisson": ["cholesky", "jacobi", "gauss-seidel", "amg+jacobi", "amg+gauss-seidel", "patches"],
     "maxwell": ["jacobi", "gauss-seidel", "amg", "patches", "cholesky"],
@@ -50,7 +52,7 @@ def show(name, result, ours):
     print(
         f"  {name:28}{seconds:8.2f} s {seconds / median(ours['times']):6.1f}x"
         f"{result['memory'] / 1e9:7.2f} GB{result['iterations']:6} iterations"
-        f"   J = {result['functional']:.6e}",
+        f"   J = {result['functional']:.6e}   {len(result['times'])} runs",
         flush=True,
     )
 
@@ -66,7 +68,9 @@ def against_peers(case, repeats):
     pde = case[0]
     ours = dolfinx("ours", *case, max(repeats, 3))
     show_ours("dolfinx_fosls", ours)
-    exact = dolfinx("mumps", *case, repeats)
+    exact = dolfinx("mumps", *case, 1)
+    if repeats > 1 and exact["times"][0] < REPEATED_BELOW:
+        exact["times"] += dolfinx("mumps", *case, repeats - 1)["times"]
     show("DOLFINx + MUMPS", exact, ours)
     if subprocess.run([NGSOLVE, "-c", "import ngsolve"], capture_output=True).returncode:
         print("  NGSolve is not installed")
@@ -86,7 +90,7 @@ def against_peers(case, repeats):
                 continue
             if best is None or result["times"][0] < 1.2 * best:
                 more = (repeats if setup == "cholesky" else max(repeats, 3)) - 1
-                if more:
+                if more and result["times"][0] < REPEATED_BELOW:
                     result["times"] += run(*command, setup, more, exact["functional"])["times"]
                 best = min(best or float("inf"), median(result["times"]))
             show(f"NGSolve {setup}", result, ours)
@@ -101,18 +105,28 @@ def growth(repeats):
     print(f"  time per unknown grows {second / first:.2f}x; {kilobytes:.2f} kB an unknown")
 
 
+def two_copies(case):
+    """The slower of two serial solves side by side: what the machine's second core is worth."""
+    with ThreadPoolExecutor(2) as pool:
+        results = pool.map(lambda _: dolfinx("ours", *case, 1, ranks=1), range(2))
+        return max(results, key=lambda result: result["times"])
+
+
 def ranks(repeats):
     for name, case in PEER_CASES.items():
-        # In turn, so that both meet the same machine.
-        pairs = [
-            [dolfinx("ours", *case, 1, ranks=n) for n in (1, 2)] for _ in range(max(repeats, 3))
+        # In turn, so that all meet the same machine.
+        rounds = [
+            [dolfinx("ours", *case, 1, ranks=1), dolfinx("ours", *case, 1), two_copies(case)]
+            for _ in range(max(repeats, 3))
         ]
-        one, two = (
+        one, two, copy = (
             runs[0] | {"times": [run["times"][0] for run in runs]}
-            for runs in zip(*pairs, strict=True)
+            for runs in zip(*rounds, strict=True)
         )
         show(f"{name}, 1 rank", one, two)
         show(f"{name}, 2 ranks", two, two)
+        limit = 2 * median(one["times"]) / median(copy["times"])
+        print(f"    two independent serial solves at once gain {limit:.2f}x")
 
 
 def adaptive(repeats):

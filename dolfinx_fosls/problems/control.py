@@ -130,7 +130,8 @@ class OptimalControl(PDE):
 
         pinned = (*state.pinned, *(_ADJOINT + name for name in state.pinned))
         fields = _with_adjoints(state.fields)
-        iterative = False if state.iterative is False else None
+        # Confined to a region, a cheap control couples the fields too strongly for their blocks.
+        iterative = None if state.iterative and cells is not None else state.iterative
         return Formulation(fields, residuals, review, gauge, pinned, iterative)
 
 

@@ -1,4 +1,4 @@
-"""Which solver `solver="auto"` runs. The thresholds are rough: near them, either will do."""
+"""Which solver `solver="auto"` runs. The constants are fitted with benchmarks/crossover.py."""
 
 import os
 from collections.abc import Mapping
@@ -16,7 +16,7 @@ from dolfinx_fosls.solvers.equations import Equations
 # Unknowns below which factoring is faster, by dimension.
 DIRECT_BELOW = {2: 30_000, 3: 10_000}
 # In 3D, where factoring takes quadratic time, even hundreds of iterations win in the end.
-_SLOW_ITERATION_PAYS_FROM = 200_000
+_SLOW_ITERATION_PAYS_FROM = 50_000
 _ITERATIVE_OPTIONS = ("amg_", "ksp_rtol", "ksp_atol", "ksp_max_it", "ksp_type")
 
 
@@ -42,19 +42,24 @@ def choose(discretization: Discretization, equations: Equations, options: Mappin
 
 def iteration_budget(discretization: Discretization) -> int:
     """About how many iterations take as long as factoring does."""
-    return 200 if discretization.domain.dim == 2 else max(200, discretization.num_dofs // 400)
+    return 200 if discretization.domain.dim == 2 else max(300, discretization.num_dofs // 200)
+
+
+def factor_bytes(discretization: Discretization, equations: Equations) -> float:
+    """The memory that factoring is expected to take, on all ranks together. Collective."""
+    cells = discretization.domain.num_cells
+    # Nested dissection fills in by log(cells) in 2D and by cells^(1/3) in 3D.
+    growth = 6 * np.log2(cells + 1) if discretization.domain.dim == 2 else 8 * cells ** (1 / 3)
+    return float(growth * equations.count_nonzeros())
 
 
 def factors_fit(discretization: Discretization, equations: Equations) -> bool:
     """Whether Cholesky's factors are expected to fit in memory. Collective."""
-    cells = discretization.domain.num_cells
-    # Nested dissection fills in by log(cells) in 2D and by cells^(1/3) in 3D.
-    growth = 4 * np.log2(cells + 1) if discretization.domain.dim == 2 else 4 * cells ** (1 / 3)
     comm = equations.comm
     host = MPI.Get_processor_name()
     neighbours = comm.allgather(host).count(host)
     share = comm.allreduce(_available_memory() / neighbours, op=MPI.MIN)
-    return bool(growth * equations.count_nonzeros() <= share * comm.size)
+    return bool(factor_bytes(discretization, equations) <= share * comm.size)
 
 
 def _available_memory() -> float:

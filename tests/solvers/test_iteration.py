@@ -5,7 +5,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
-from mesh_checks import cells_at
+from mesh_checks import cells_at, unstructured
 
 import dolfinx_fosls as fosls
 from dolfinx_fosls.mesh._arrays import domain_from_arrays
@@ -28,6 +28,7 @@ def algebraic_error(solution, minimum):
         (POISSON, fosls.rectangle, (8, 64), 1, 18),
         (POISSON, fosls.rectangle, (4, 32), 2, 18),
         (POISSON, fosls.box, (3, 9), 1, 20),
+        (POISSON, fosls.box, (2, 4), 2, 18),
         (fosls.Maxwell(f=(1.0, 1.0, 1.0), c=1.0), fosls.box, (3, 8), 1, 26),
         (fosls.Elasticity(f=(1.0, 1.0), lam=1.0, mu=1.0), fosls.rectangle, (8, 40), 1, 32),
     ],
@@ -50,6 +51,13 @@ def test_graded_mesh_in_micrometres_with_neumann_sides():
     solution = fosls.solve(problem, domain, 1, "iterative", TIGHT)
     assert solution.iterations <= 20
     assert algebraic_error(solution, fosls.solve(problem, domain, solver="direct")) < 1e-4
+
+
+def test_multigrid_survives_aggregates_too_small_for_the_rigid_motions():
+    problem, domain = fosls.Elasticity(f=(1.0, 1.0), lam=1.0, mu=1.0), unstructured(2, size=1500)
+    options = {"amg_pc_gamg_aggressive_coarsening": 0, "amg_pc_gamg_threshold": 0.1}
+    solution = fosls.solve(problem, domain, 1, "iterative", options)
+    assert algebraic_error(solution, fosls.solve(problem, domain, solver="direct")) < 5e-3
 
 
 @pytest.mark.parametrize("fraction", [1e-1, 1e-2, 1e-4])
@@ -111,6 +119,9 @@ def test_auto_follows_size_and_suitability(monkeypatch):
     domain, waves = fosls.rectangle(8), fosls.Wave(v0=1.0)
     assert fosls.solve(POISSON, domain).solver == "iterative"
     assert fosls.solve(waves, domain).solver == "direct"
+    for region, expected in [(None, "iterative"), (lambda x: x[0] < 0.5, "direct")]:
+        control = fosls.OptimalControl(POISSON, 1.0, 1e-2, region=region)
+        assert fosls.solve(control, domain).solver == expected
     monkeypatch.setattr(choice, "_available_memory", lambda: 1000)
     assert fosls.solve(waves, domain).solver == "iterative"
 
