@@ -79,6 +79,9 @@ class Smoothed:
             self.relaxed, self.damping = own(matrix.copy()), own(matrix.createVecLeft())
             self.damping.array_w[:] = matrix.getAttr("outside") / 2
             self.relaxed.setDiagonal(self.damping, PETSc.InsertMode.ADD_VALUES)
+        # PETSc would invert the blocks of rows that share a pattern. On tiny cells those are
+        # nearly singular, and their rounded inverses make the sweep indefinite.
+        self.relaxed.setOption(PETSc.Mat.Option.USE_INODES, False)
         self.subspaces = [
             (transfer, cycle, own(transfer.createVecRight()), own(transfer.createVecRight()))
             for transfer, cycle in subspaces

@@ -53,6 +53,15 @@ def test_graded_mesh_in_micrometres_with_neumann_sides():
     assert algebraic_error(solution, fosls.solve(problem, domain, solver="direct")) < 1e-4
 
 
+def test_degree_two_on_the_smallest_cells_that_adapt_makes():
+    domain = fosls.l_shape(1)
+    for _ in range(20):
+        domain = fosls.refine(domain, cells_at(domain, (0.0, 0.0)), bisections=2)
+    solution = fosls.solve(POISSON, domain, 2, "iterative", TIGHT)
+    assert solution.iterations <= 20
+    assert algebraic_error(solution, fosls.solve(POISSON, domain, 2, "direct")) < 1e-4
+
+
 def test_multigrid_survives_aggregates_too_small_for_the_rigid_motions():
     problem, domain = fosls.Elasticity(f=(1.0, 1.0), lam=1.0, mu=1.0), unstructured(2, size=1500)
     options = {"amg_pc_gamg_aggressive_coarsening": 0, "amg_pc_gamg_threshold": 0.1}
