@@ -13,6 +13,7 @@ import subprocess
 import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from statistics import median
 
@@ -96,8 +97,18 @@ def against_peers(case, repeats):
             show(f"NGSolve {setup}", result, ours)
 
 
+def in_turn(contenders, rounds):
+    """Alternate the contenders, so that all meet the same machine, and pool each one's times."""
+    results = [[contender() for contender in contenders] for _ in range(rounds)]
+    return [
+        runs[-1] | {"times": [seconds for run in runs for seconds in run["times"]]}
+        for runs in zip(*results, strict=True)
+    ]
+
+
 def growth(repeats):
-    small, large = dolfinx("ours", "poisson", 3, 32, 3), dolfinx("ours", "poisson", 3, 68, repeats)
+    sizes = [partial(dolfinx, "ours", "poisson", 3, n, runs) for n, runs in [(32, 3), (68, 1)]]
+    small, large = in_turn(sizes, repeats)
     show_ours("Poisson 3D", small)
     show_ours("Poisson 3D", large)
     first, second = (median(result["times"]) / result["num_dofs"] for result in (small, large))
@@ -114,15 +125,8 @@ def two_copies(case):
 
 def ranks(repeats):
     for name, case in PEER_CASES.items():
-        # In turn, so that all meet the same machine.
-        rounds = [
-            [dolfinx("ours", *case, 1, ranks=1), dolfinx("ours", *case, 1), two_copies(case)]
-            for _ in range(max(repeats, 3))
-        ]
-        one, two, copy = (
-            runs[0] | {"times": [run["times"][0] for run in runs]}
-            for runs in zip(*rounds, strict=True)
-        )
+        alone = [partial(dolfinx, "ours", *case, 1, ranks=n) for n in (1, 2)]
+        one, two, copy = in_turn([*alone, partial(two_copies, case)], max(repeats, 3))
         show(f"{name}, 1 rank", one, two)
         show(f"{name}, 2 ranks", two, two)
         limit = 2 * median(one["times"]) / median(copy["times"])
