@@ -27,7 +27,7 @@ class ResidualMap:
 
     def __init__(self, matrix: sp.csr_array, cells: np.ndarray, remainder: np.ndarray) -> None:
         self.matrix, self.cells, self.remainder = matrix, cells, remainder
-        self._blocks: dict[np.dtype, list[_Block]] = {}
+        self._blocks: dict[np.dtype, tuple[list[_Block], np.ndarray]] = {}
         self._tensors: dict[tuple[torch.device, torch.dtype, bool], Tensor] = {}
 
     def __deepcopy__(self, memo: dict) -> "ResidualMap":
@@ -60,12 +60,13 @@ class ResidualMap:
         """The functional and half its gradient, in one pass that never stores all residuals."""
         totals = np.full(len(z), self._total_remainder)
         # From NumPy, which asks for huge pages: torch's page faults would cost as much as the rest.
-        half = np.zeros(z.shape if with_gradient else (len(z), 0), z.dtype)
+        half = np.empty(z.shape if with_gradient else (len(z), 0), z.dtype)
         if z.dtype not in self._blocks:
-            starts = range(0, len(self.cells), _BLOCK_ROWS)
-            rows = (self.matrix[start : start + _BLOCK_ROWS] for start in starts)
-            self._blocks[z.dtype] = [_Block(part, z.dtype) for part in rows]
-        for block in self._blocks[z.dtype]:
+            self._blocks[z.dtype] = _split(self.matrix, z.dtype)
+        blocks, outside_runs = self._blocks[z.dtype]
+        if with_gradient:
+            half[:, outside_runs] = 0
+        for block in blocks:
             residuals = block.residuals(z)
             totals += np.einsum("ij,ij->j", residuals, residuals)
             if with_gradient:
@@ -90,17 +91,32 @@ def _sparse_tensor(matrix: sp.csr_array) -> Tensor:
         return torch.sparse_csr_tensor(starts, columns, values, matrix.shape)
 
 
+def _split(matrix: sp.csr_array, dtype: np.dtype) -> tuple[list["_Block"], np.ndarray]:
+    """The blocks, and the inputs that none of their runs holds."""
+    blocks: list[_Block] = []
+    met, in_run = np.zeros((2, matrix.shape[1] - 1), dtype=bool)
+    for start in range(0, matrix.shape[0], _BLOCK_ROWS):
+        block = _Block(matrix[start : start + _BLOCK_ROWS], dtype, met)
+        for there, _ in block.runs:
+            met[there] = in_run[there] = True
+        met[block.scattered] = True
+        blocks.append(block)
+    return blocks, np.flatnonzero(~in_run)
+
+
 class _Block:
     """Some rows, on the inputs that they use, with the batch as the last and contiguous axis.
 
     Moving the batch there and back costs as much as the products, so long runs of inputs move as
-    slices and only the others by index.
+    slices and only the others by index. Runs hold no input that an earlier block has `met`, so
+    they overwrite the gradient, which saves clearing and reading it.
     """
 
-    def __init__(self, rows: sp.csr_array, dtype: np.dtype) -> None:
+    def __init__(self, rows: sp.csr_array, dtype: np.dtype, met: np.ndarray) -> None:
         constant = rows.shape[1] - 1
         used = np.setdiff1d(rows.indices, [constant])
-        bounds = np.r_[0, np.flatnonzero(np.diff(used) > 1) + 1, len(used)]
+        old = met[used]
+        bounds = np.r_[0, np.flatnonzero((np.diff(used) > 1) | old[1:] | old[:-1]) + 1, len(used)]
         lengths = np.diff(bounds)
         long = lengths >= _SHORTEST_RUN
         in_run = long.repeat(lengths)
@@ -133,7 +149,7 @@ class _Block:
     def add_gradient(self, residuals: np.ndarray, total: np.ndarray) -> None:
         part = self.transposed @ residuals
         for there, here in self.runs:
-            total[:, there] += part[here].T
+            total[:, there] = part[here].T
         rest = torch.from_numpy(part[self.rest].T)
         where = torch.from_numpy(self.scattered).expand_as(rest)
         torch.from_numpy(total).scatter_add_(1, where, rest)
