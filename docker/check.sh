@@ -64,7 +64,7 @@ grep -q '"ranks": 2' "$mounted/l-shape/report.json" || fail "mpirun did not join
 inside mpirun -n 2 python /opt/fosls/demos/adaptive_poisson.py
 [ -n "$(find "$mounted/output" -name '*.png')" ] || fail "the demo drew no picture"
 # shellcheck disable=SC2086
-inside env -C /opt/fosls pytest -q -p no:cacheprovider ${TESTS:-tests/reading tests/plotting}
+inside env -C /opt/fosls pytest -q -p no:cacheprovider ${TESTS:-tests/mesh/reading tests/plotting}
 
 as_user=4321:4321
 inside fosls export l-shape/model.safetensors model.onnx

@@ -5,7 +5,7 @@ Names load on first use, so that solving does not import torch and `nn` does not
 
 from typing import TYPE_CHECKING, Any
 
-from dolfinx_fosls import _imports
+from dolfinx_fosls.common import imports
 from dolfinx_fosls.errors import (
     FileError,
     FoslsError,
@@ -166,14 +166,14 @@ __all__ = [
 ]
 
 _HOME = {name: package for package, names in _PUBLIC.items() for name in names}
-_imports.load_mpi_before_dolfinx()
+imports.load_mpi_before_dolfinx()
 
 
 def __getattr__(name: str) -> Any:
     if name in _PUBLIC:
-        return _imports.require(f"{__name__}.{name}", f"dolfinx_fosls.{name}")
+        return imports.require(f"{__name__}.{name}", f"dolfinx_fosls.{name}")
     if name in _HOME:
-        package = _imports.require(f"{__name__}.{_HOME[name]}", f"dolfinx_fosls.{name}")
+        package = imports.require(f"{__name__}.{_HOME[name]}", f"dolfinx_fosls.{name}")
         return getattr(package, name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

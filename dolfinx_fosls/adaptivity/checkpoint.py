@@ -13,17 +13,18 @@ import basix.ufl
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_fosls._files import PathLike
-from dolfinx_fosls.adaptivity._tensor_file import read_metadata, read_rows, write_rows
 from dolfinx_fosls.adaptivity.history import History, Level
+from dolfinx_fosls.adaptivity.tensor_file import read_metadata, read_rows, write_rows
+from dolfinx_fosls.common.files import PathLike
 from dolfinx_fosls.errors import FileError
-from dolfinx_fosls.mesh import Domain, _coefficients
-from dolfinx_fosls.mesh._exchange import Route, even_ranks, even_share
-from dolfinx_fosls.mesh._groups import Groups
-from dolfinx_fosls.mesh._lineage import lineage_of, record_lineage
-from dolfinx_fosls.mesh._patch import Patch
+from dolfinx_fosls.mesh import Domain
+from dolfinx_fosls.mesh.bisection import coefficients as cellwise
+from dolfinx_fosls.mesh.bisection.lineage import lineage_of, record_lineage
+from dolfinx_fosls.mesh.bisection.refinement import ordered_patch
 from dolfinx_fosls.mesh.domain import from_patch
-from dolfinx_fosls.mesh.refinement import ordered_patch
+from dolfinx_fosls.mesh.exchange import Route, even_ranks, even_share
+from dolfinx_fosls.mesh.groups import Groups
+from dolfinx_fosls.mesh.patch import Patch
 from dolfinx_fosls.solvers import Solution
 
 _FORMAT, _VERSION = "dolfinx_fosls.checkpoint", 1
@@ -53,9 +54,9 @@ def write_checkpoint(path: PathLike, solution: Solution, history: History) -> No
     lineage = lineage_of(domain.mesh)
     coefficients = {}
     for name, function in solution.fields.items():
-        coefficients[f"field/{name}"] = values = _coefficients.read_cells(function)
+        coefficients[f"field/{name}"] = values = cellwise.read_cells(function)
         if lineage.order is not None:
-            _coefficients.reorder_vertices(function.ufl_element(), values, lineage.order)
+            cellwise.reorder_vertices(function.ufl_element(), values, lineage.order)
     patch, geometry = ordered_patch(domain, **coefficients), domain.mesh.geometry
     arrays = {
         "points": geometry.x[: geometry.index_map().size_local, : domain.dim],
@@ -107,7 +108,7 @@ def read_checkpoint(path: PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> Checkpoi
     for name, description in state["fields"].items():
         space = fem.functionspace(domain.mesh, _element(description, domain.mesh.basix_cell()))
         fields[name] = fem.Function(space, name=name)
-        _coefficients.write_cells(fields[name], data[f"field/{name}"].copy())
+        cellwise.write_cells(fields[name], data[f"field/{name}"].copy())
     history = History(Level(**level) for level in state["history"])
     return Checkpoint(domain, fields, state["degree"], history)
 
@@ -125,7 +126,7 @@ def _groups(description: dict[str, Any]) -> Groups:
     return Groups(values, description["names"])
 
 
-def _describe(element: _coefficients.Element) -> Any:
+def _describe(element: cellwise.Element) -> Any:
     if element.is_mixed:
         return [_describe(part) for part in element.sub_elements]
     return {
@@ -137,7 +138,7 @@ def _describe(element: _coefficients.Element) -> Any:
     }
 
 
-def _element(description: Any, cell: basix.CellType) -> _coefficients.Element:
+def _element(description: Any, cell: basix.CellType) -> cellwise.Element:
     if isinstance(description, list):
         return basix.ufl.mixed_element([_element(part, cell) for part in description])
     return basix.ufl.element(

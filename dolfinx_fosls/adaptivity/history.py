@@ -9,8 +9,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_fosls._files import PathLike, atomic_path
-from dolfinx_fosls._imports import require
+from dolfinx_fosls.common.files import PathLike, atomic_path
+from dolfinx_fosls.common.imports import require
 from dolfinx_fosls.errors import InputError
 
 if TYPE_CHECKING:

@@ -7,14 +7,14 @@ from typing import Any
 
 import dolfinx
 
-from dolfinx_fosls._files import PathLike
-from dolfinx_fosls._parallel import any_rank
-from dolfinx_fosls.adaptivity._options import Options, Reason
-from dolfinx_fosls.adaptivity._progress import Progress
-from dolfinx_fosls.adaptivity._steps import Step, first_step, next_step, resumed_step
 from dolfinx_fosls.adaptivity.checkpoint import write_checkpoint
 from dolfinx_fosls.adaptivity.history import History
 from dolfinx_fosls.adaptivity.marking import Doerfler, Marking
+from dolfinx_fosls.adaptivity.options import Options, Reason
+from dolfinx_fosls.adaptivity.progress import Progress
+from dolfinx_fosls.adaptivity.steps import Step, first_step, next_step, resumed_step
+from dolfinx_fosls.common.files import PathLike
+from dolfinx_fosls.common.parallel import any_rank
 from dolfinx_fosls.errors import FoslsWarning, InputError, warn
 from dolfinx_fosls.mesh import Domain, as_domain
 from dolfinx_fosls.problems import Problem

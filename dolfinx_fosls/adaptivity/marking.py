@@ -9,7 +9,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_fosls._parallel import collective_errors
+from dolfinx_fosls.common.parallel import collective_errors
 from dolfinx_fosls.errors import InputError
 
 type Marking = Callable[[fem.Function], np.ndarray]

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from dolfinx_fosls._imports import require
 from dolfinx_fosls.cli import failures, parser
+from dolfinx_fosls.common.imports import require
 
 __all__ = ["main"]
 

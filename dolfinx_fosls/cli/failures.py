@@ -9,8 +9,8 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-from dolfinx_fosls import _runtime
-from dolfinx_fosls._imports import require
+from dolfinx_fosls.common import runtime
+from dolfinx_fosls.common.imports import require
 from dolfinx_fosls.errors import FoslsError, FoslsWarning
 
 _PATIENCE = 3.0  # seconds that a failed rank waits for the others to fail too
@@ -32,7 +32,7 @@ def run_alone(command: Callable[[], int]) -> int:
 
 def run_together(command: Callable[[], int]) -> int:
     """The exit status of a command that all MPI ranks run."""
-    _runtime.refuse_launcher_before_mpi_starts()
+    runtime.refuse_launcher_before_mpi_starts()
     comm = require("mpi4py.MPI", "this command").COMM_WORLD
     failed = comm.Dup()  # Its barrier cannot be mistaken for one of the command's.
     earlier_handler = signal.getsignal(signal.SIGINT)
@@ -50,7 +50,7 @@ def run_together(command: Callable[[], int]) -> int:
             time.sleep(0.01)
         status = _report(error) if comm.rank == 0 or not together else _status(error)
         if not together:  # The others wait for this rank, or are deep in a solver.
-            _runtime.abort(status)
+            runtime.abort(status)
     finally:
         signal.signal(signal.SIGINT, earlier_handler)
     failed.Free()

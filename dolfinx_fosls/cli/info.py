@@ -13,9 +13,10 @@ from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from dolfinx_fosls import __version__, _runtime
-from dolfinx_fosls._imports import require
+from dolfinx_fosls import __version__
 from dolfinx_fosls.cli import failures
+from dolfinx_fosls.common import runtime
+from dolfinx_fosls.common.imports import require
 from dolfinx_fosls.errors import MissingDependencyError
 
 if TYPE_CHECKING:
@@ -118,7 +119,7 @@ def _installation() -> _Facts:
             yield package, metadata.version(package)
         except metadata.PackageNotFoundError:
             yield package, "not installed"
-    _runtime.refuse_launcher_before_mpi_starts()
+    runtime.refuse_launcher_before_mpi_starts()
     try:
         dolfinx, mpi, petsc = (
             require(name, "solving") for name in ("dolfinx", "mpi4py.MPI", "petsc4py.PETSc")
@@ -126,7 +127,7 @@ def _installation() -> _Facts:
     except MissingDependencyError as error:
         yield "DOLFINx", error
         return
-    _runtime.prepare()
+    runtime.prepare()
     yield "DOLFINx", dolfinx.__version__
     solvers = filter(petsc.Sys.hasExternalPackage, ["mumps", "superlu_dist", "hypre"])
     yield "PETSc", f"{'.'.join(map(str, petsc.Sys.getVersion()))} with {', '.join(solvers)}"

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from dolfinx_fosls._parallel import on_root
+from dolfinx_fosls.common.parallel import on_root
 from dolfinx_fosls.errors import FileError
 
 MODEL, FIELDS, PICTURE, REPORT = "model.safetensors", "fields.vtu", "solution.png", "report.json"

@@ -10,12 +10,12 @@ from typing import Any
 from mpi4py import MPI
 
 import dolfinx_fosls as fosls
-from dolfinx_fosls._files import atomic_path
-from dolfinx_fosls._imports import require
-from dolfinx_fosls._parallel import collective_errors, on_root
 from dolfinx_fosls.adaptivity import AdaptiveRun, Doerfler, adapt
 from dolfinx_fosls.cli import inputs
 from dolfinx_fosls.cli.results import FIELDS, MODEL, PICTURE, REPORT, ResultFolder, check_room
+from dolfinx_fosls.common.files import atomic_path
+from dolfinx_fosls.common.imports import require
+from dolfinx_fosls.common.parallel import collective_errors, on_root
 from dolfinx_fosls.errors import FileError, InputError, warn
 from dolfinx_fosls.mesh import Domain
 from dolfinx_fosls.problems import Problem

@@ -1,10 +1,10 @@
 """Domains: meshes with named regions and boundary parts, stock shapes, files and bisection."""
 
-from dolfinx_fosls import _runtime
+from dolfinx_fosls.common import runtime
+from dolfinx_fosls.mesh.bisection.refinement import refine
 from dolfinx_fosls.mesh.domain import Domain, as_domain
 from dolfinx_fosls.mesh.extrusion import extrude
 from dolfinx_fosls.mesh.reading import read_mesh
-from dolfinx_fosls.mesh.refinement import refine
 from dolfinx_fosls.mesh.stock import box, cook_membrane, fichera, l_shape, rectangle, space_time_box
 
 __all__ = [
@@ -21,4 +21,4 @@ __all__ = [
     "space_time_box",
 ]
 
-_runtime.prepare()  # Every program that solves imports this package.
+runtime.prepare()  # Every program that solves imports this package.

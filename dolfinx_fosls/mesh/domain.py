@@ -8,10 +8,11 @@ import dolfinx
 import numpy as np
 import ufl
 
-from dolfinx_fosls._parallel import any_rank, collective_errors
+from dolfinx_fosls.common.parallel import any_rank, collective_errors
 from dolfinx_fosls.errors import InputError
-from dolfinx_fosls.mesh._checks import check_mesh, checked_tags
-from dolfinx_fosls.mesh._groups import (
+from dolfinx_fosls.mesh.bisection.prolongation import prolong
+from dolfinx_fosls.mesh.checks import check_mesh, checked_tags
+from dolfinx_fosls.mesh.groups import (
     UNTAGGED,
     Groups,
     from_meshtags,
@@ -19,8 +20,7 @@ from dolfinx_fosls.mesh._groups import (
     shared_values,
     to_meshtags,
 )
-from dolfinx_fosls.mesh._patch import Patch, bounding_box, midpoints
-from dolfinx_fosls.mesh._prolongation import prolong
+from dolfinx_fosls.mesh.patch import Patch, bounding_box, midpoints
 
 type Marker = Callable[[np.ndarray], np.ndarray]
 type Selector = str | int | Marker | Sequence[str | int | Marker]
@@ -258,7 +258,7 @@ def to_patch(domain: Domain) -> Patch:
         patch.data["cell_values"] = from_meshtags(domain.mesh, domain.cell_tags)[:owned]
     if domain.facet_tags is not None:
         values = from_meshtags(domain.mesh, domain.facet_tags)
-        patch.data["facet_values"] = values.take(_cell_facets(domain.mesh)[:owned])
+        patch.data["facet_values"] = values.take(cell_facets(domain.mesh)[:owned])
     return patch
 
 
@@ -273,7 +273,7 @@ def from_patch(comm: MPI.Comm, patch: Patch, cell_groups: Groups, facet_groups: 
         domain.cell_tags = to_meshtags(mesh, domain.dim, patch.data["cell_values"])
         domain.cell_tags.name = "cell_tags"
     if "facet_values" in patch.data:
-        facets, values = _cell_facets(mesh).ravel(), patch.data["facet_values"].ravel()
+        facets, values = cell_facets(mesh).ravel(), patch.data["facet_values"].ravel()
         tagged = np.flatnonzero(values != UNTAGGED)
         indices, first = np.unique(facets[tagged], return_index=True)
         mesh.topology.create_connectivity(domain.dim - 1, domain.dim)
@@ -284,7 +284,7 @@ def from_patch(comm: MPI.Comm, patch: Patch, cell_groups: Groups, facet_groups: 
     return domain
 
 
-def _cell_facets(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
+def cell_facets(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
     """Each cell's facets; facet i lies opposite vertex i."""
     dim = mesh.topology.dim
     mesh.topology.create_entities(dim - 1)

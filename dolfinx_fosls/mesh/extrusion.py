@@ -4,9 +4,9 @@ import dolfinx
 import numpy as np
 
 from dolfinx_fosls.errors import InputError, UnsupportedError
-from dolfinx_fosls.mesh._groups import UNTAGGED, Groups
-from dolfinx_fosls.mesh._patch import Patch
 from dolfinx_fosls.mesh.domain import Domain, as_domain, from_patch, to_patch
+from dolfinx_fosls.mesh.groups import UNTAGGED, Groups
+from dolfinx_fosls.mesh.patch import Patch
 from dolfinx_fosls.mesh.stock import NO_4D, time_axis
 
 # A prism over the triangle (0, 1, 2) as three tetrahedra: each corner's triangle vertex and layer.

@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dolfinx_fosls.errors import InputError, UnsupportedError
-from dolfinx_fosls.mesh._exchange import even_share
-from dolfinx_fosls.mesh._groups import UNTAGGED, Groups, is_integer
-from dolfinx_fosls.mesh._patch import Patch
 from dolfinx_fosls.mesh.domain import Domain, from_patch
+from dolfinx_fosls.mesh.exchange import even_share
+from dolfinx_fosls.mesh.groups import UNTAGGED, Groups, is_integer
+from dolfinx_fosls.mesh.patch import Patch
 
 _SIDES = ["left", "right", "bottom", "top"]
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dolfinx_fosls._files import PathLike
+from dolfinx_fosls.common.files import PathLike
 from dolfinx_fosls.errors import InputError, UnsupportedError
 from dolfinx_fosls.nn.layers import Activation, Layer
 
@@ -124,7 +124,7 @@ class Network(torch.nn.Module):
         `.safetensors` is read back by `load`. `.pt2` (for `torch.export.load`) and `.onnx`
         run without this package and take points of shape (n, in_features) for any n.
         """
-        from dolfinx_fosls.nn.storage import save  # It imports this module.
+        from dolfinx_fosls.nn.io.model_files import save  # It imports this module.
 
         save(self, path)
 

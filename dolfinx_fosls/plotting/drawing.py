@@ -10,7 +10,7 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.path import Path
 from matplotlib.tri import Triangulation
 
-from dolfinx_fosls._parallel import collective_errors
+from dolfinx_fosls.common.parallel import collective_errors
 from dolfinx_fosls.errors import InputError
 from dolfinx_fosls.plotting.sampling import Array, degree_of, evaluate, flatten, gather
 from dolfinx_fosls.plotting.sections import Plane, Section, section

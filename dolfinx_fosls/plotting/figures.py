@@ -11,8 +11,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from dolfinx_fosls._files import PathLike, atomic_path
-from dolfinx_fosls._parallel import on_root
+from dolfinx_fosls.common.files import PathLike, atomic_path
+from dolfinx_fosls.common.parallel import on_root
 from dolfinx_fosls.errors import InputError
 from dolfinx_fosls.plotting.drawing import MAX_ASPECT, draw_function, draw_mesh
 from dolfinx_fosls.plotting.sections import Plane, Section, section

@@ -10,9 +10,9 @@ from dolfinx.cpp.io import perm_vtk
 from dolfinx.fem import Function
 from dolfinx.mesh import Mesh
 
-from dolfinx_fosls import _imports
-from dolfinx_fosls._files import PathLike, atomic_path
-from dolfinx_fosls._parallel import on_root
+from dolfinx_fosls.common import imports
+from dolfinx_fosls.common.files import PathLike, atomic_path
+from dolfinx_fosls.common.parallel import on_root
 from dolfinx_fosls.errors import InputError
 from dolfinx_fosls.plotting.sampling import (
     Array,
@@ -63,7 +63,7 @@ def write_fields(solution: Any, path: PathLike) -> None:
     points = gather(mesh.comm, points)
 
     def write() -> None:
-        meshio = _imports.require("meshio", "writing fields")
+        meshio = imports.require("meshio", "writing fields")
         shape = mesh.topology.cell_name()
         kind = shape.removesuffix("hedron") if degree == 1 else f"VTK_LAGRANGE_{shape.upper()}"
         nodes = np.arange(points.size // 3).reshape(points.shape[:2])

@@ -10,8 +10,8 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_fosls.errors import InputError
-from dolfinx_fosls.problems.conditions import Condition, as_conditions
-from dolfinx_fosls.problems.symbolic import Expr
+from dolfinx_fosls.problems.boundary.conditions import Condition, as_conditions
+from dolfinx_fosls.problems.forms.symbolic import Expr
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -6,14 +6,14 @@ from collections.abc import Callable, Mapping
 from numbers import Integral
 from typing import Any
 
-from dolfinx_fosls._parallel import collective_errors
+from dolfinx_fosls.common.parallel import collective_errors
 from dolfinx_fosls.errors import InputError
 from dolfinx_fosls.mesh import as_domain
-from dolfinx_fosls.problems.data import Context
-from dolfinx_fosls.problems.discretization import Discretization
-from dolfinx_fosls.problems.formulation import Formulation
+from dolfinx_fosls.problems.data.context import Context
+from dolfinx_fosls.problems.forms.discretization import Discretization
+from dolfinx_fosls.problems.forms.formulation import Formulation
+from dolfinx_fosls.problems.forms.symbolic import Expr
 from dolfinx_fosls.problems.spaces import Space
-from dolfinx_fosls.problems.symbolic import Expr
 
 
 class Problem(ABC):

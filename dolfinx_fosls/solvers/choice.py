@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_fosls.problems.discretization import Discretization
+from dolfinx_fosls.problems.forms.discretization import Discretization
 from dolfinx_fosls.solvers.equations import Equations
 
 # Unknowns below which factoring is faster, by dimension.

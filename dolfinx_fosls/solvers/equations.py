@@ -8,11 +8,11 @@ import ufl
 from dolfinx import fem, la
 from petsc4py import PETSc
 
-from dolfinx_fosls._parallel import any_rank
+from dolfinx_fosls.common.parallel import any_rank
 from dolfinx_fosls.errors import InputError
-from dolfinx_fosls.problems.compiler import compile_forms
-from dolfinx_fosls.problems.discretization import Discretization
-from dolfinx_fosls.problems.formulation import Vectors
+from dolfinx_fosls.problems.forms.compiler import compile_forms
+from dolfinx_fosls.problems.forms.discretization import Discretization
+from dolfinx_fosls.problems.forms.formulation import Vectors
 from dolfinx_fosls.problems.spaces import count_owned_dofs
 from dolfinx_fosls.solvers.matrices import Assembler
 from dolfinx_fosls.solvers.petsc import Owner

@@ -8,14 +8,14 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 
-from dolfinx_fosls._files import PathLike
-from dolfinx_fosls._imports import require
+from dolfinx_fosls.common.files import PathLike
+from dolfinx_fosls.common.imports import require
 from dolfinx_fosls.errors import InputError
 from dolfinx_fosls.mesh import Domain
 from dolfinx_fosls.problems import Problem
-from dolfinx_fosls.problems.compiler import compile_forms
-from dolfinx_fosls.problems.discretization import Discretization
-from dolfinx_fosls.problems.formulation import Findings, Outcome, Vectors
+from dolfinx_fosls.problems.forms.compiler import compile_forms
+from dolfinx_fosls.problems.forms.discretization import Discretization
+from dolfinx_fosls.problems.forms.formulation import Findings, Outcome, Vectors
 
 
 class _UnknownField(InputError, KeyError):

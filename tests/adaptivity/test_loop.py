@@ -20,7 +20,7 @@ import ufl
 from mesh_checks import WORLD, cell_set, cells_at, unstructured
 
 import dolfinx_fosls as fosls
-from dolfinx_fosls.adaptivity import _limits
+from dolfinx_fosls.adaptivity import limits
 
 POISSON = fosls.Poisson(f=1.0)
 
@@ -60,7 +60,7 @@ def test_max_dofs_is_used_but_never_exceeded(reference):
 def test_the_forecast_of_unknowns_is_a_lower_bound(dim, degree):
     solution = fosls.solve(POISSON, unstructured(dim), degree)
     finer = fosls.refine(solution.domain, bisections=3)
-    forecast = _limits.fewest_dofs(solution, finer.num_cells)
+    forecast = limits.fewest_dofs(solution, finer.num_cells)
     assert 0.8 < forecast / POISSON.count_dofs(finer, degree) <= 1
 
 
@@ -209,7 +209,7 @@ def test_history_as_csv_and_picture(reference, tmp_path):
 
 
 def test_progress_is_quiet_off_a_terminal_unless_asked(capsys, monkeypatch):
-    monkeypatch.setattr("dolfinx_fosls.adaptivity._progress._LONG_RUN", 0)
+    monkeypatch.setattr("dolfinx_fosls.adaptivity.progress._LONG_RUN", 0)
     fosls.adapt(POISSON, fosls.l_shape(), max_levels=1)
     assert capsys.readouterr() == ("", "")
     run = fosls.adapt(POISSON, fosls.l_shape(), max_levels=2, progress=True)
@@ -218,7 +218,7 @@ def test_progress_is_quiet_off_a_terminal_unless_asked(capsys, monkeypatch):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_a_terminal_is_seen_through_mpirun():
-    script = "from dolfinx_fosls.adaptivity._progress import _on_terminal; print(_on_terminal())"
+    script = "from dolfinx_fosls.adaptivity.progress import _on_terminal; print(_on_terminal())"
     command = [launch.MPIRUN, "-n", "1", sys.executable, "-c", script]
     ends = pty.openpty()
     answers = [

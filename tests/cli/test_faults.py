@@ -12,7 +12,7 @@ import pytest
 from pytest import approx
 
 import dolfinx_fosls as fosls
-from dolfinx_fosls import _runtime
+from dolfinx_fosls.common import runtime
 
 TIMEOUT = 200
 
@@ -122,6 +122,6 @@ def test_a_foreign_mpirun_is_explained(tmp_path, monkeypatch):
 
     monkeypatch.setenv("PMI_SIZE", "2")
     with pytest.raises(fosls.InputError, match="FOSLS_INDEPENDENT_RANKS"):
-        _runtime.prepare.__wrapped__()
+        runtime.prepare.__wrapped__()
     monkeypatch.setenv("FOSLS_INDEPENDENT_RANKS", "1")
-    _runtime.prepare.__wrapped__()
+    runtime.prepare.__wrapped__()

@@ -11,7 +11,7 @@ from mesh_checks import WORLD, facet_measure, measure
 
 import dolfinx_fosls as fosls
 from dolfinx_fosls.mesh import as_domain
-from dolfinx_fosls.mesh._arrays import domain_from_arrays
+from dolfinx_fosls.mesh.arrays import domain_from_arrays
 
 pytestmark = pytest.mark.parallel
 

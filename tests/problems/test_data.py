@@ -9,7 +9,7 @@ from pde_oracle import Quadrature
 
 import dolfinx_fosls as fosls
 from dolfinx_fosls import Dirichlet, Neumann
-from dolfinx_fosls.problems import compiler
+from dolfinx_fosls.problems.forms import compiler
 
 parallel = pytest.mark.parallel
 NO_SOURCE = cases.numpy_code(0)

@@ -21,7 +21,7 @@ from dolfinx_fosls import (
     Stokes,
     Wave,
 )
-from dolfinx_fosls.mesh._arrays import domain_from_arrays
+from dolfinx_fosls.mesh.arrays import domain_from_arrays
 
 pytestmark = pytest.mark.parallel
 

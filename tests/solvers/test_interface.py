@@ -11,7 +11,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 import dolfinx_fosls as fosls
-from dolfinx_fosls.solvers import minimiser
+from dolfinx_fosls.solvers import corrections
 
 pytestmark = pytest.mark.parallel
 
@@ -86,8 +86,8 @@ def test_many_loads_share_one_set_up(reference, solver, monkeypatch):
     wavy = fosls.Poisson(f=lambda x: np.sin(3 * x[0]), bcs=[fosls.Dirichlet(2.0)])
     expected = fosls.solve(wavy, domain)
     with fosls.Solver(fosls.Poisson(f=source), domain, solver=solver, algebraic_tol=1e-8) as kept:
-        monkeypatch.delattr(minimiser, "LinearSolver")
-        monkeypatch.delattr(minimiser, "Equations")
+        monkeypatch.delattr(corrections, "LinearSolver")
+        monkeypatch.delattr(corrections, "Equations")
         first = kept.solve()
         source.value = -3.0
         second, third = kept.solve(), kept.solve(wavy)

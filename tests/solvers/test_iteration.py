@@ -8,7 +8,7 @@ import ufl
 from mesh_checks import cells_at, unstructured
 
 import dolfinx_fosls as fosls
-from dolfinx_fosls.mesh._arrays import domain_from_arrays
+from dolfinx_fosls.mesh.arrays import domain_from_arrays
 from dolfinx_fosls.solvers import choice
 
 pytestmark = pytest.mark.parallel

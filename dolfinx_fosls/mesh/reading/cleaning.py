@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfinx_fosls.errors import MeshError
-from dolfinx_fosls.mesh._arrays import Group
+from dolfinx_fosls.mesh.arrays import Group
 from dolfinx_fosls.mesh.reading.raw import NO_GROUP, Floats, Ints, RawMesh
 
 _PLANAR = 1e-8  # Variation in z, relative to the mesh's size, that counts as rounding.

@@ -6,10 +6,10 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from dolfinx_fosls._files import PathLike
-from dolfinx_fosls._parallel import on_root
+from dolfinx_fosls.common.files import PathLike
+from dolfinx_fosls.common.parallel import on_root
 from dolfinx_fosls.errors import FoslsError, InputError, MeshError, warn
-from dolfinx_fosls.mesh._arrays import domain_from_arrays
+from dolfinx_fosls.mesh.arrays import domain_from_arrays
 from dolfinx_fosls.mesh.domain import Domain
 from dolfinx_fosls.mesh.reading import abaqus, gmsh, medit, netgen, scanning, via_meshio, xdmf
 from dolfinx_fosls.mesh.reading.cleaning import CleanMesh, clean

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_fosls import _imports
+from dolfinx_fosls.common import imports
 from dolfinx_fosls.errors import MeshError
 from dolfinx_fosls.mesh.reading import scanning
 from dolfinx_fosls.mesh.reading.arrays import choose_tag_array
@@ -99,7 +99,7 @@ def _check_meshb_counts(data: bytes) -> None:
 
 
 def _read(reader: str, suffix: str, data: bytes) -> Any:
-    meshio = _imports.require("meshio", f"reading {suffix} files")
+    meshio = imports.require("meshio", f"reading {suffix} files")
     with (
         tempfile.TemporaryDirectory() as folder,
         contextlib.redirect_stderr(io.StringIO()) as complaints,

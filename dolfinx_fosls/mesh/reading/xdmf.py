@@ -14,7 +14,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 from numpy.typing import NDArray
 
-from dolfinx_fosls import _imports
+from dolfinx_fosls.common import imports
 from dolfinx_fosls.errors import FileError, MeshError
 from dolfinx_fosls.mesh.reading import scanning
 from dolfinx_fosls.mesh.reading.arrays import choose_tag_array
@@ -152,7 +152,7 @@ def _values(parent: Element, folder: Path) -> NDArray[Any]:
 
 
 def _dataset(path: Path, name: str) -> NDArray[Any]:
-    h5py = _imports.require("h5py", "reading XDMF with HDF5 data")
+    h5py = imports.require("h5py", "reading XDMF with HDF5 data")
     if not path.is_file():
         raise FileError(f"the XDMF file keeps its data in {path}, which is missing")
     with h5py.File(path, "r") as file:

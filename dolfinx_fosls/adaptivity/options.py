@@ -1,0 +1,87 @@
+"""The options of an adaptive run, and its stopping rules."""
+
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Real
+from pathlib import Path
+from typing import Any, Literal
+
+from dolfinx_fosls.adaptivity.history import History
+from dolfinx_fosls.adaptivity.marking import Marking
+from dolfinx_fosls.common.files import PathLike
+from dolfinx_fosls.errors import InputError
+from dolfinx_fosls.mesh.bisection.refinement import check_bisections
+
+type Reason = Literal["tol", "rtol", "max_dofs", "max_levels", "precision", "nothing_marked"]
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keyword arguments of `adapt`, checked."""
+
+    tol: float | None
+    rtol: float | None
+    max_dofs: int | None
+    max_levels: int | None
+    marking: Marking
+    bisections: int
+    solver: str
+    petsc_options: Mapping[str, Any] | None
+    checkpoint: PathLike | None
+    resume: bool
+    progress: bool | None
+
+    def __post_init__(self) -> None:
+        for name, least in [("tol", 0), ("rtol", 0), ("max_dofs", 1), ("max_levels", 1)]:
+            value = getattr(self, name)
+            is_number = isinstance(value, Real) and not isinstance(value, bool)
+            if value is not None and not (is_number and least <= value <= math.inf):
+                raise InputError(f"{name} must be a number of at least {least}, got {value!r}")
+        if not callable(self.marking) or isinstance(self.marking, type):
+            raise InputError(f"marking must be like Doerfler(0.5), got {self.marking!r}")
+        check_bisections(self.bisections)
+        if not isinstance(self.checkpoint, str | os.PathLike | None):
+            raise InputError(f"checkpoint must be a path, got {self.checkpoint!r}")
+        if not isinstance(self.resume, bool) or (self.resume and self.checkpoint is None):
+            raise InputError("to resume, pass resume=True and the file as checkpoint=")
+
+    @property
+    def for_solve(self) -> dict[str, Any]:
+        """The options that `solve` takes."""
+        return {"solver": self.solver, "petsc_options": self.petsc_options}
+
+    @property
+    def has_tolerance(self) -> bool:
+        """Whether the run aims at an accuracy, and not just at a size."""
+        return bool(self.tol or self.rtol)
+
+    def has_checkpoint(self) -> bool:
+        """Whether the checkpoint's file exists."""
+        return self.checkpoint is not None and Path(self.checkpoint).exists()
+
+    def reason_to_stop(self, history: History) -> Reason | None:
+        """The first rule that holds after the last level, of those that need no marking."""
+        if history[-1].estimate <= (self.tol or 0):
+            return "tol"
+        if history[-1].estimate <= (self.rtol or 0) * history[0].estimate:
+            return "rtol"
+        return "max_levels" if len(history) >= (self.max_levels or math.inf) else None
+
+    def explain(self, reason: Reason, history: History) -> str:
+        """Why the run ended, in a sentence."""
+        last = history[-1]
+        cause = {
+            "tol": f"it has reached tol={self.tol or 0:g}",
+            "rtol": f"it has reached rtol={self.rtol or 0:g} times the first",
+            "max_dofs": f"the next mesh would exceed max_dofs={self.max_dofs}",
+            "max_levels": f"max_levels={self.max_levels} is reached",
+            "precision": "the cells that hold it are too small to refine in double precision",
+            "nothing_marked": "no cell was marked",
+        }[reason]
+        short = ", short of the tolerance" * (self.has_tolerance and reason not in ("tol", "rtol"))
+        return (
+            f"stopped at level {last.level} with {last.num_dofs} unknowns and the estimate "
+            f"{last.estimate:.3g}{short}: {cause}"
+        )

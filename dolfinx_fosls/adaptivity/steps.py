@@ -1,0 +1,173 @@
+"""One level of an adaptive run: the first, the next, or that of a checkpoint."""
+
+import math
+import time
+import warnings
+from collections.abc import Mapping
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import cast
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+
+from dolfinx_fosls.adaptivity.checkpoint import read_checkpoint
+from dolfinx_fosls.adaptivity.history import History, Level
+from dolfinx_fosls.adaptivity.limits import fewest_dofs, too_small
+from dolfinx_fosls.adaptivity.marking import Doerfler, Maximum, cell_values
+from dolfinx_fosls.adaptivity.network_size import network_size
+from dolfinx_fosls.adaptivity.options import Options, Reason
+from dolfinx_fosls.common.parallel import any_rank, collective_errors
+from dolfinx_fosls.errors import FoslsWarning, InputError, SingularMatrixError
+from dolfinx_fosls.mesh import Domain
+from dolfinx_fosls.mesh.bisection.lineage import lineage_of
+from dolfinx_fosls.mesh.bisection.refinement import bisected, descendant, owned_mask
+from dolfinx_fosls.problems import Problem
+from dolfinx_fosls.solvers import Solution, solve
+
+
+@dataclass(frozen=True)
+class Step:
+    """A finished level, the history up to it, and the warnings that its solve held back."""
+
+    solution: Solution
+    history: History
+    doubts: list[Warning]
+
+
+def first_step(problem: Problem, domain: Domain, degree: int, options: Options) -> Step:
+    """Solve on the initial mesh."""
+    _check_budget(problem, domain, degree, options, "the initial mesh")
+    start = time.perf_counter()
+    solution, doubts = _solve(problem, domain, degree, options, None)
+    return Step(solution, _extended(History(), solution, start, start), doubts)
+
+
+def next_step(step: Step, options: Options) -> Step | Reason:
+    """Mark, refine and solve; or say why that is not possible."""
+    previous, start = step.solution, time.perf_counter()
+    finer = _mark_and_refine(previous, options)
+    if not isinstance(finer, Domain):
+        return finer
+    refined = time.perf_counter()
+    try:
+        solution, doubts = _solve(
+            previous.problem, finer, previous.degree, options, previous.fields
+        )
+    except SingularMatrixError:
+        # The coarser mesh was solvable, so rounding is to blame: contrast in a coefficient
+        # brings it in long before `too_small` would.
+        return "precision"
+    return Step(solution, _extended(step.history, solution, start, refined), doubts)
+
+
+def _solve(
+    problem: Problem,
+    domain: Domain,
+    degree: int,
+    options: Options,
+    guess: Mapping[str, dolfinx.fem.Function] | None,
+) -> tuple[Solution, list[Warning]]:
+    with warnings.catch_warnings(record=True, action="always", category=FoslsWarning) as caught:
+        solution = solve(problem, domain, degree, initial_guess=guess, **options.for_solve)
+    return solution, [cast(Warning, warning.message) for warning in caught]
+
+
+def _extended(history: History, solution: Solution, start: float, refined: float) -> History:
+    comm = solution.domain.comm
+    level = Level(
+        level=len(history),
+        num_dofs=int(solution.num_dofs),
+        num_cells=solution.domain.num_cells,
+        estimate=solution.estimate,
+        iterations=int(solution.iterations),
+        solver=str(solution.solver),
+        solve_time=comm.allreduce(time.perf_counter() - refined, MPI.MAX),
+        refine_time=comm.allreduce(refined - start, MPI.MAX),
+        network_size=network_size(solution.fields),
+    )
+    return History([*history, level])
+
+
+def _mark_and_refine(solution: Solution, options: Options) -> Domain | Reason:
+    """The next mesh, or why there is none."""
+    domain, comm = solution.domain, solution.domain.comm
+    # The built-in strategies communicate, which a block that collects errors must not.
+    built_in = isinstance(options.marking, Doerfler | Maximum)
+    with nullcontext() if built_in else collective_errors(comm, "marking"):
+        marked = np.flatnonzero(owned_mask(domain, options.marking(solution.indicators)))
+    if not any_rank(comm, len(marked)):
+        return "nothing_marked"
+
+    # Cells at the limit stay as they are, until they hold most of what is marked.
+    frozen = too_small(solution, marked, options.bisections)
+    squares = (cell_values(solution.indicators)[marked] / solution.estimate) ** 2
+    if comm.allreduce(squares[frozen].sum()) > comm.allreduce(squares[~frozen].sum()):
+        return "precision"
+    marked = marked[~frozen]
+    if not any_rank(comm, len(marked)):
+        return "precision"
+
+    # The mesh that breaks the budget is the largest of all, so give up on it early if possible.
+    budget = options.max_dofs or math.inf
+    added = comm.allreduce(len(marked)) * (2**options.bisections - 1)
+    if fewest_dofs(solution, domain.num_cells + added) > budget:
+        return "max_dofs"
+    patch = bisected(domain, marked, options.bisections)
+    if fewest_dofs(solution, comm.allreduce(len(patch.cells))) > budget:
+        return "max_dofs"
+    finer = descendant(domain, patch)
+    return finer if solution.problem.count_dofs(finer, solution.degree) <= budget else "max_dofs"
+
+
+def _check_budget(
+    problem: Problem, domain: Domain, degree: int, options: Options, which: str
+) -> None:
+    if options.max_dofs and (count := problem.count_dofs(domain, degree)) > options.max_dofs:
+        raise InputError(f"{which} has {count} unknowns, more than max_dofs={options.max_dofs}")
+
+
+def resumed_step(problem: Problem, initial: Domain, degree: int, options: Options) -> Step:
+    """The checkpoint's level, solved again from its own solution to see that it is this run's."""
+    assert options.checkpoint is not None
+    saved = read_checkpoint(options.checkpoint, initial.comm)
+    domain, last = saved.domain, saved.history[-1]
+
+    def require(condition: bool, difference: str) -> None:
+        if not condition:
+            raise InputError(
+                f"cannot resume from {Path(options.checkpoint or '')}: it is of a run with "
+                f"{difference}; remove it, or pass resume=False to start again"
+            )
+
+    require(saved.degree == degree, f"degree {saved.degree}")
+    require(
+        lineage_of(domain.mesh).family == lineage_of(initial.mesh).family
+        and saved.history[0].num_cells == initial.num_cells,
+        "another initial mesh",
+    )
+    require(problem.count_dofs(domain, degree) == last.num_dofs, "other fields")
+    _check_budget(problem, domain, degree, options, "the checkpoint")
+    solution, doubts = _solve(problem, domain, degree, options, saved.fields)
+    require(
+        math.isclose(solution.estimate, last.estimate, rel_tol=_SAME_ESTIMATE)
+        or _same_fields(solution, saved.fields),
+        f"other data (its estimate is {last.estimate:.4g}, and now {solution.estimate:.4g})",
+    )
+    history = History([*saved.history[:-1], replace(last, estimate=solution.estimate)])
+    return Step(solution, history, doubts)
+
+
+# An iterative solve may go on from where it stopped, and so lower the estimate a little.
+_SAME_ESTIMATE = 0.01
+
+
+def _same_fields(solution: Solution, saved: Mapping[str, dolfinx.fem.Function]) -> bool:
+    """For a solution that the space holds exactly, whose estimate is rounding alone."""
+    new, old = (np.concatenate([f[name].x.array for name in saved]) for f in (solution, saved))
+    comm = solution.domain.comm
+    size = comm.allreduce(np.abs(old).max(initial=0), MPI.MAX)
+    return not any_rank(comm, np.abs(new - old).max(initial=0) > 1e-9 * size)

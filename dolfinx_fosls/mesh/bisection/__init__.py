@@ -1,0 +1,1 @@
+"""Newest vertex bisection, and the exact transfer of functions to finer meshes."""

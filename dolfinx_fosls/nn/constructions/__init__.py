@@ -1,0 +1,1 @@
+"""The hidden layers that reproduce shape functions exactly."""

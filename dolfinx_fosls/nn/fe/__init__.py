@@ -1,0 +1,1 @@
+"""Finite element spaces and functions as networks."""

@@ -1,0 +1,138 @@
+"""The networks of finite element functions and of bases."""
+
+from collections.abc import Callable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from dolfinx_fosls.errors import InputError
+from dolfinx_fosls.nn.fe.mesh_network import MeshNetwork
+from dolfinx_fosls.nn.fe.spaces import Space
+
+
+class FunctionNetwork(MeshNetwork):
+    """The exact network of finite element fields; made by `to_torch`, `from_arrays` or `load`.
+
+    Networks on one space form a vector space: `a + 2 * b` has the same hidden layers as `a`,
+    and coefficients of its own.
+
+    Attributes:
+        coefficients: The only parameter: the weights of the shape functions, field by field.
+        coefficient_slices: For each field its slice of `coefficients`.
+    """
+
+    def __init__(self, space: Space, coefficients: Any, construction: str = "everywhere") -> None:
+        components = [factor.element.components for factor in space.factors]
+        super().__init__(space, construction, space.slices(components, repeats=True))
+        if not isinstance(coefficients, Tensor):
+            coefficients = torch.from_numpy(np.array(coefficients, order="C"))
+        if coefficients.shape != (sum(space.counts),) or coefficients.is_complex():
+            raise InputError(
+                f"this space takes {sum(space.counts)} real coefficients, "
+                f"not {coefficients.dtype} of shape {tuple(coefficients.shape)}"
+            )
+        self.coefficients = torch.nn.Parameter(coefficients.detach().to(self._like, copy=True))
+        self.coefficient_slices = space.slices(space.counts)
+
+    def _evaluator(self) -> Callable[[Tensor, Tensor], Tensor]:
+        weights = self._shapes.split(self.coefficients)
+
+        def evaluate(x: Tensor, cell: Tensor) -> Tensor:
+            values = self._shapes(x, cell, weights)
+            return torch.cat([values[number].T for number in self._space.outputs], dim=1)
+
+        return evaluate
+
+    def _output_polynomials(self) -> list[tuple[sp.csr_array, int]]:
+        weights = self._shapes.split(self.coefficients.detach().cpu().double())
+        results = []
+        for number in self._space.outputs:
+            factor = self._space.factors[number]
+            reference = np.tensordot(weights[number].numpy()[factor.dofs], factor.element.table, 1)
+            physical = self._physical(factor, reference[:, None])[:, 0]
+            rows = physical.transpose(1, 0, 2).reshape(factor.element.components, -1)
+            results.append((sp.csr_array(rows), factor.element.degree))
+        return results
+
+    def _with(self, coefficients: Tensor) -> "FunctionNetwork":
+        return FunctionNetwork(self._space, coefficients, self._construction).to(self._like)
+
+    def __add__(self, other: "FunctionNetwork") -> "FunctionNetwork":
+        if not isinstance(other, FunctionNetwork):
+            return NotImplemented
+        if other._space.fingerprint != self._space.fingerprint:
+            raise InputError(
+                "only networks on one mesh and space share their hidden layers; nn.add sums others"
+            )
+        return self._with(self.coefficients + other.coefficients.to(self._like.device))
+
+    def __radd__(self, other: int) -> "FunctionNetwork":
+        # The built-in sum starts from 0.
+        return self * 1 if isinstance(other, int) and other == 0 else NotImplemented
+
+    def __mul__(self, factor: float) -> "FunctionNetwork":
+        if not isinstance(factor, Real):
+            return NotImplemented
+        return self._with(self.coefficients * float(factor))
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> "FunctionNetwork":
+        return self * (1 / divisor)
+
+    def __neg__(self) -> "FunctionNetwork":
+        return self * -1
+
+    def __sub__(self, other: "FunctionNetwork") -> "FunctionNetwork":
+        return self + -other if isinstance(other, FunctionNetwork) else NotImplemented
+
+
+class BasisNetwork(MeshNetwork):
+    """The network of all shape functions of a space; made by `basis_network`.
+
+    A scalar shape function has one output, a vector-valued one d consecutive outputs. Each
+    component of a Lagrange vector and each row of a matrix has shape functions of its own.
+
+    Attributes:
+        num_functions: The number of shape functions.
+    """
+
+    def __init__(self, space: Space, construction: str = "everywhere") -> None:
+        widths = [factor.count * factor.element.components for factor in space.factors]
+        super().__init__(space, construction, space.slices(widths))
+        self.num_functions = sum(space.counts)
+
+    def combine(self, weights: Any) -> FunctionNetwork:
+        """The network of the sum of weights[i] times shape function i; the weights are copied."""
+        return FunctionNetwork(self._space, weights, self._construction).to(self._like)
+
+    def _evaluator(self) -> Callable[[Tensor, Tensor], Tensor]:
+        def evaluate(x: Tensor, cell: Tensor) -> Tensor:
+            outputs = []
+            for number, values in enumerate(self._shapes(x, cell, None)):
+                local, count = values.permute(2, 1, 0), self._space.factors[number].count
+                dofs = self._shapes.dofs(number, cell)[..., None].expand_as(local)
+                spread = local.new_zeros(x.shape[0], count + 1, local.shape[2])
+                outputs.append(spread.scatter_add(1, dofs, local)[:, :count].flatten(1))
+            return torch.cat(outputs, dim=1)
+
+        return evaluate
+
+    def _output_polynomials(self) -> list[tuple[sp.csr_array, int]]:
+        results = []
+        for factor in self._space.factors:
+            num_cells, (_, components, terms) = len(factor.dofs), factor.element.table.shape
+            entries = np.broadcast_arrays(
+                self._physical(factor, factor.element.table[None]),
+                factor.dofs[..., None, None] * components + np.arange(components)[:, None],
+                np.arange(num_cells * terms).reshape(-1, 1, 1, terms),
+            )
+            values, rows, columns = (array.ravel() for array in entries)
+            shape = ((factor.count + 1) * components, num_cells * terms)
+            matrix = sp.csr_array((values, (rows, columns)), shape=shape)[:-components]
+            results.append((matrix, factor.element.degree))
+        return results

@@ -1,0 +1,191 @@
+"""What all networks on a mesh share: hidden layers on demand, and the shortcut past them."""
+
+from collections.abc import Callable
+from typing import Any, Self
+from weakref import WeakValueDictionary
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from dolfinx_fosls.errors import InputError, UnsupportedError, warn
+from dolfinx_fosls.nn.constructions.gated import GATE, GatedLayers
+from dolfinx_fosls.nn.constructions.hats import HatLayers
+from dolfinx_fosls.nn.fe.shapes import ShapeFunctions
+from dolfinx_fosls.nn.fe.spaces import Factor, Space
+from dolfinx_fosls.nn.layers import Layer
+from dolfinx_fosls.nn.network import Network, in_chunks
+from dolfinx_fosls.nn.search.locator import Locator
+from dolfinx_fosls.nn.search.walk import Walker
+
+CONSTRUCTIONS = ("everywhere", "almost-everywhere", "relu")
+_CPU_CHUNK = 2**14
+_DEVICE_CHUNK = 2**20
+# What depends on the mesh alone is shared among networks for as long as someone holds it.
+_walkers: WeakValueDictionary[tuple, Walker] = WeakValueDictionary()
+_hidden_layers: WeakValueDictionary[tuple, Layer] = WeakValueDictionary()
+
+
+def construction_for(activations: str, almost_everywhere: bool) -> str:
+    """The name of the construction that the public options ask for."""
+    if not isinstance(activations, str) or activations not in ("mixed", "relu"):
+        raise InputError(f"activations must be 'mixed' or 'relu', not {activations!r}")
+    if activations == "relu":
+        return "relu"
+    return "almost-everywhere" if almost_everywhere else "everywhere"
+
+
+class MeshNetwork(Network):
+    """A network whose hidden layers follow from a mesh; subclasses supply the output layer.
+
+    Calling it looks up each point's cell and evaluates only that cell's subnetwork.
+    """
+
+    fingerprint: Tensor
+
+    def __init__(self, space: Space, construction: str, fields: dict[str, slice]) -> None:
+        self._describe(space.mesh.dim, max(place.stop for place in fields.values()), fields)
+        self._space, self._construction = space, construction
+        self._hats = HatLayers(space) if construction == "relu" else None
+        self._set_precision(torch.float64)
+        # In the state dict, so that coefficients cannot be loaded into another space.
+        digest = np.frombuffer(bytes.fromhex(space.fingerprint), dtype=np.uint8)
+        self.register_buffer("fingerprint", torch.from_numpy(digest.copy()))
+
+    def _set_precision(self, dtype: torch.dtype) -> None:
+        mesh, precision = self._space.mesh, np.dtype(str(dtype).removeprefix("torch."))
+        key = (mesh.fingerprint, dtype)
+        walker = _walkers[key] = _walkers.get(key) or Walker(mesh, precision)
+        if walker.unresolved:
+            warn(
+                f"{walker.unresolved} cells are too small or too flat for {precision} at their "
+                "distance from the origin; values in and next to them are unreliable"
+            )
+        self._locator, self._shapes = Locator(walker), ShapeFunctions(self._space, precision)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        # Rounding the planes would open gaps between cells: derive them anew for each precision.
+        target = fn(self._like.new_empty(0))
+        if target.dtype not in (torch.float32, torch.float64):
+            raise UnsupportedError(f"a mesh needs float32 or float64, not {target.dtype}")
+        if target.dtype != self._like.dtype:
+            device = self._like.device
+            self._set_precision(target.dtype)
+            self._locator.to(device)
+            self._shapes.to(device)
+        return super()._apply(fn, recurse)
+
+    def _load_from_state_dict(self, state_dict: dict, prefix: str, *args: Any, **kw: Any) -> None:
+        theirs = state_dict.get(f"{prefix}fingerprint")
+        if theirs is not None and bytes(theirs.tolist()).hex() != self._space.fingerprint:
+            raise InputError("this state dict belongs to a network on another mesh or space")
+        super()._load_from_state_dict(state_dict, prefix, *args, **kw)
+
+    @property
+    def _like(self) -> Tensor:
+        return self._locator.planes
+
+    @property
+    def _hidden(self) -> GatedLayers | HatLayers:
+        space, everywhere = self._space, self._construction == "everywhere"
+        return self._hats or GatedLayers(space.mesh, self._locator.walker, space.degree, everywhere)
+
+    @property
+    def depth(self) -> int:
+        """The number of layers, the output layer included."""
+        return self._hidden.count + 1
+
+    @property
+    def layers(self) -> list[Layer]:
+        """The layers for the present coefficients. They are built on demand and not kept."""
+        hidden, like, space = self._hidden, self._like, self._space
+        key = (space.mesh.fingerprint, space.degree, self._construction, like.dtype, like.device)
+        layers = [_hidden_layers.get((*key, number)) for number in range(hidden.count)]
+        kept = [x for x in layers if x and (x.bias.dtype, x.bias.device) == key[-2:]]
+        if len(kept) < hidden.count:
+            kept = [layer.to(like) for layer in hidden.build()]
+            _hidden_layers.update({(*key, number): layer for number, layer in enumerate(kept)})
+        readouts = {k: hidden.readout(k) for k in {f.element.degree for f in space.factors}}
+        rows = [_product(matrix, readouts[degree]) for matrix, degree in self._output_polynomials()]
+        return [*kept, Layer(sp.vstack(rows)).to(like)]
+
+    def forward(self, points: Any) -> Tensor:
+        """Evaluate at points (..., d), giving (..., out_features): 0 outside, NaN for NaN."""
+        given = self._as_points(points, keep_precision=True)
+        rows = given.reshape(-1, self.in_features)
+        in_cells = self._evaluator()
+
+        def evaluate(x: Tensor, cell: Tensor) -> Tensor:
+            outside = (cell < 0)[:, None]
+            # Moved to a harmless place, so that no overflow or NaN reaches a gradient.
+            safe = torch.where(outside, self._shapes.frames[0, 0], x)
+            values = in_cells(safe, cell.clamp(min=0))
+            if safe.requires_grad:
+                # Keeps derivatives of every order in the graph, also those that vanish.
+                values = values + 0 * safe[:, :1].sin()
+            nan = x[:, :1].isnan()
+            for j in range(1, self.in_features):
+                nan = nan | x[:, j : j + 1].isnan()
+            return values.masked_fill(outside, 0).masked_fill(nan, torch.nan)
+
+        chunk = _CPU_CHUNK if rows.is_cpu else _DEVICE_CHUNK
+        values = in_chunks(evaluate, chunk, rows.to(self._like.dtype), self._locator(rows))
+        return values.reshape(*given.shape[:-1], self.out_features)
+
+    def realize(self, points: Any) -> Tensor:
+        """The values of `forward`, computed by multiplying out `layers`, in chunks.
+
+        Each point costs as many operations as the network's size. Memory stays bounded
+        unless the points require a gradient; the coefficients count as constants.
+        """
+        given = self._as_points(points, keep_precision=True)
+        x = given.to(self._like.dtype)
+        if given.dtype == torch.float32 != x.dtype:
+            x = x + self._step_inside(given.reshape(-1, self.in_features)).reshape(x.shape)
+        return super().realize(x.clamp(-GATE / 2**10, GATE / 2**10))
+
+    def contains(self, points: Any) -> Tensor:
+        """Whether points (..., d) lie in the closed domain, up to rounding: booleans (...)."""
+        given = self._as_points(points, keep_precision=True)
+        return self._locator(given.reshape(-1, self.in_features)).reshape(given.shape[:-1]) >= 0
+
+    def extra_repr(self) -> str:
+        elements = ", ".join(dict.fromkeys(f.element.name for f in self._space.factors))
+        return (
+            f"{self.in_features} -> {self.out_features}, fields={list(self.fields)}, {elements}, "
+            f"cells={self._space.mesh.num_cells}, depth={self.depth}, {self._construction}"
+        )
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.extra_repr()})"
+
+    def _step_inside(self, single: Tensor) -> Tensor:
+        """Steps into the domain for points that only their rounding to float32 puts outside."""
+        x, cell = single.detach().double(), self._locator(single)
+        moved = (cell >= 0) & (self._locator(x) < 0)
+        mesh, cells = self._space.mesh, cell[moved].cpu().numpy()
+        weights = np.maximum(mesh.barycentric(cells, x[moved, None].cpu().numpy()), 0)
+        inside = (weights / weights.sum(axis=2, keepdims=True) @ mesh.corners(cells))[:, 0]
+        return torch.zeros_like(x).index_put((moved,), x.new_tensor(inside) - x[moved])
+
+    def _physical(self, factor: Factor, reference: np.ndarray) -> np.ndarray:
+        """Push polynomials (cells, n, components, monomials) forward to their cells."""
+        if factor.element.mapping == "identity":
+            return reference
+        return self._space.mesh.push_forward(factor.element.mapping)[:, None] @ reference
+
+    def _evaluator(self) -> Callable[[Tensor, Tensor], Tensor]:
+        """The map from points and their cells to the outputs."""
+        raise NotImplementedError
+
+    def _output_polynomials(self) -> list[tuple[sp.csr_array, int]]:
+        """Consecutive outputs in terms of all cells' monomials, with the degree of those."""
+        raise NotImplementedError
+
+
+def _product(a: sp.csr_array, b: sp.csr_array) -> sp.csr_array:
+    """a @ b without the entries that are mere rounding, which would make the size erratic."""
+    product = a @ b
+    noise = 16 * np.finfo(np.float64).eps * (abs(a) @ abs(b))
+    return product - product.multiply(abs(product) < noise)

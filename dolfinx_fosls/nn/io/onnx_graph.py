@@ -1,0 +1,176 @@
+"""Networks as ONNX graphs: the steps of `Locator`, `ShapeFunctions` and `Layer`, node by node.
+
+Written out because torch's converter takes minutes for a search whose sizes depend on the data.
+"""
+
+from typing import Any
+
+import numpy as np
+import onnx
+from onnx import TensorProto, helper, numpy_helper
+
+from dolfinx_fosls.common.monomials import monomials
+from dolfinx_fosls.errors import UnsupportedError
+from dolfinx_fosls.nn.fe.functions import FunctionNetwork
+from dolfinx_fosls.nn.fe.mesh_network import MeshNetwork
+from dolfinx_fosls.nn.layers import ACTIVATIONS, Layer
+from dolfinx_fosls.nn.network import Network
+from dolfinx_fosls.nn.search.locator import Locator
+
+_OPSET, _IR_VERSION = 18, 8
+_PROTOBUF_LIMIT = 2**31 - 2**24
+
+
+class _Graph:
+    """Collects nodes. An input is an earlier value's name, or data that becomes a constant."""
+
+    def __init__(self, dtype: np.dtype) -> None:
+        self.dtype = dtype
+        self.nodes: list[onnx.NodeProto] = []
+        self.constants: list[TensorProto] = []
+        self.bytes = 0
+
+    def __call__(self, operator: str, *inputs: Any, **attributes: Any) -> str:
+        output = f"{operator}_{len(self.nodes)}"
+        names = [x if isinstance(x, str) else self.constant(x) for x in inputs]
+        self.nodes.append(helper.make_node(operator, names, [output], **attributes))
+        return output
+
+    def constant(self, data: Any) -> str:
+        array = np.asarray(data)
+        if array.dtype.kind == "f":
+            array = array.astype(self.dtype, copy=False)
+        self.bytes += array.nbytes
+        if self.bytes > _PROTOBUF_LIMIT:
+            raise UnsupportedError("this network exceeds the 2 GB of an ONNX file: use .pt2")
+        self.constants.append(numpy_helper.from_array(array, f"constant_{len(self.constants)}"))
+        return self.constants[-1].name
+
+    def long(self, x: str) -> str:
+        return self("Cast", x, to=TensorProto.INT64)
+
+    def sum(self, x: str, axis: int) -> str:
+        return self("ReduceSum", x, [axis], keepdims=0)
+
+
+def to_onnx(network: Network) -> onnx.ModelProto:
+    """A model from "points" (n, in_features) to "values" (n, out_features)."""
+    g = _Graph(network._like.new_empty(0, device="cpu").numpy().dtype)
+    nan = g("ReduceMax", g("Cast", g("IsNaN", "points"), to=TensorProto.INT32), [1])
+    nan = g("Cast", nan, to=TensorProto.BOOL)
+    x = g("Where", nan, 0.0, "points")
+    if isinstance(network, MeshNetwork):
+        cell = _search(g, network._locator, x)
+        found = g("Less", cell, network._space.mesh.num_cells)
+        values = _in_cells(g, network, x, g("Where", found, cell, 0))
+        values = g("Where", g("Unsqueeze", found, [1]), values, 0.0)
+    else:
+        values = g("Transpose", x)
+        for layer in network.layers:
+            values = _layer(g, layer, values)
+        values = g("Transpose", values)
+    g("Where", nan, np.nan, values)
+    g.nodes[-1].output[0] = "values"
+
+    kind = helper.np_dtype_to_tensor_dtype(g.dtype)
+    inputs = [helper.make_tensor_value_info("points", kind, ["n", network.in_features])]
+    outputs = [helper.make_tensor_value_info("values", kind, ["n", network.out_features])]
+    return helper.make_model(
+        helper.make_graph(g.nodes, "network", inputs, outputs, g.constants),
+        opset_imports=[helper.make_opsetid("", _OPSET)],
+        ir_version=_IR_VERSION,
+        producer_name="dolfinx_fosls",
+    )
+
+
+def _search(g: _Graph, locator: Locator, x: str) -> str:
+    """Each point's cell, or the number of cells if it has none."""
+    tree, none = locator.walker.tree, len(locator.walker.planes)
+    origin, scale, last = (g.constant(rows) for rows in tree.axes.swapaxes(0, 1))
+    steps, first = g.constant(tree.strides[:, :-1]), g.constant(tree.strides[:, -1])
+    planes = g.constant(locator.walker.planes)
+    # ONNX Runtime warns of constants that no node uses.
+    child = g.constant(tree.child) if tree.levels > 1 else ""
+    grid = g.constant([0])
+    for level in range(1, tree.levels + 1):
+        place = g("Mul", g("Sub", x, g("Gather", origin, grid)), g("Gather", scale, grid))
+        place = g.long(g("Min", g("Max", place, 0.0), g("Gather", last, grid)))
+        box = g(
+            "Add", g.sum(g("Mul", place, g("Gather", steps, grid)), 1), g("Gather", first, grid)
+        )
+        if level < tree.levels:
+            grid = g("Max", grid, g.long(g("Gather", child, box)))
+
+    bounds, candidates = g.constant(tree.starts), g.constant(tree.candidates)
+    starts, ends = g("Gather", bounds, box), g("Gather", bounds, g("Add", box, 1))
+    cell = g("Expand", none, g("Shape", box))
+    homogeneous = g("Pad", x, [0, 0, 0, 1], 1.0)
+    for begin, end in locator.batches:
+        left = g("And", g("Equal", cell, none), g("Less", g("Add", starts, begin), ends))
+        left = g("Squeeze", g("NonZero", left), [0])
+        slots = g("Add", g("Gather", starts, left), np.arange(begin, end)[:, None])
+        tried = g("Gather", candidates, g("Min", slots, g("Sub", g("Gather", ends, left), 1)))
+        points = g("Unsqueeze", g("Gather", homogeneous, left), [1])
+        distance = g.sum(g("Mul", g("Gather", planes, tried), points), 3)
+        # Compared first, since a minimum may drop the NaN that an infinite point gives.
+        inside = g("Cast", g("Greater", distance, 0.0), to=TensorProto.INT32)
+        inside = g("Cast", g("ReduceMin", inside, [2], keepdims=0), to=TensorProto.BOOL)
+        hit = g("ReduceMin", g("Where", inside, g.long(tried), none), [0], keepdims=0)
+        cell = g("ScatterElements", cell, left, hit)
+    return cell
+
+
+def _in_cells(g: _Graph, network: MeshNetwork, x: str, cell: str) -> str:
+    space, mesh, d = network._space, network._space.mesh, network.in_features
+    gradients = g("Gather", mesh.frames[:, 1:], cell)
+    offsets = g("Unsqueeze", g("Sub", x, g("Gather", mesh.frames[:, 0], cell)), [1])
+    local = g.sum(g("Mul", gradients, offsets), 2)
+    barycentric = g("Concat", g("Sub", 1.0, g("ReduceSum", local, [1])), local, axis=1)
+    powers = [g("Expand", 1.0, g("Concat", g("Shape", cell), [1], axis=0)), barycentric]
+    for degree in range(2, space.degree + 1):
+        lower = [monomials(d, degree - 1)[m[:-1]] for m in monomials(d, degree)]
+        last = g("Gather", barycentric, [m[-1] for m in monomials(d, degree)], axis=1)
+        powers.append(g("Mul", g("Gather", powers[-1], lower, axis=1), last))
+    piola = {"covariant": gradients}  # Transposed, to act on rows.
+    if any(factor.element.mapping == "contravariant" for factor in space.factors):
+        piola["contravariant"] = g(
+            "Gather", mesh.push_forward("contravariant").swapaxes(1, 2), cell
+        )
+
+    is_function = isinstance(network, FunctionNetwork)
+    outputs = []
+    for number, factor in enumerate(space.factors):
+        element, dofs = factor.element, g("Gather", factor.dofs, cell)
+        table = element.table.reshape(-1, element.table.shape[2]).T
+        shapes = g("MatMul", powers[element.degree], table)
+        shapes = g("Reshape", shapes, [0, *element.table.shape[:2]])
+        if isinstance(network, FunctionNetwork):
+            own = network.coefficients.detach().cpu().split(space.counts)[number]
+            weights = g("Unsqueeze", g("Gather", np.append(own.numpy(), 0.0), dofs), [2])
+            shapes = g("ReduceSum", g("Mul", shapes, weights), [1])
+        if element.mapping != "identity":
+            matrices = g("Unsqueeze", piola[element.mapping], [1])
+            shapes = g.sum(g("Mul", g("Unsqueeze", shapes, [3]), matrices), 2)
+        if not is_function:
+            size = g("Concat", g("Shape", cell), [factor.count + 1, element.components], axis=0)
+            places = g("Expand", g("Unsqueeze", dofs, [2]), [1, 1, element.components])
+            shapes = g("ScatterElements", g("Expand", 0.0, size), places, shapes, axis=1)
+            shapes = g("Slice", shapes, [0], [factor.count], [1])
+        outputs.append(g("Flatten", shapes, axis=1))
+    return g("Concat", *([outputs[i] for i in space.outputs] if is_function else outputs), axis=1)
+
+
+def _layer(g: _Graph, layer: Layer, x: str) -> str:
+    weight, bias, codes = layer.to_scipy()
+    entries, batch = weight.tocoo(), g("Shape", x, start=1)
+    terms = g("Mul", g("Gather", x, entries.col), entries.data[:, None])
+    rows = g("Expand", entries.row[:, None], g("Shape", terms))
+    zeros = g("Expand", 0.0, g("Concat", [layer.out_features], batch, axis=0))
+    y = g("Add", g("ScatterElements", zeros, rows, terms, reduction="add"), bias[:, None])
+    result = y
+    for kind in sorted(set(layer.activation.kinds) - {"id"}):
+        active = g("Where", g("Greater", y, 0.0), 1.0, 0.0) if kind == "bisu" else g("Max", y, 0.0)
+        if kind == "relu2":
+            active = g("Mul", active, active)
+        result = g("Where", (codes == ACTIVATIONS.index(kind))[:, None], active, result)
+    return result

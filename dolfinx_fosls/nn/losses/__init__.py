@@ -1,0 +1,1 @@
+"""The least-squares functional as a torch loss."""

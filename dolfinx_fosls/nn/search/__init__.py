@@ -1,0 +1,1 @@
+"""Finding the cell of a point."""

@@ -1,0 +1,1 @@
+"""Boundary conditions, and the degrees of freedom that they fix."""

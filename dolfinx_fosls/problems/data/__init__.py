@@ -1,0 +1,1 @@
+"""Sources and coefficients, in any of their forms, as UFL expressions."""

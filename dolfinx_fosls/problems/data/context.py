@@ -1,0 +1,296 @@
+"""A problem's data, in any of its forms, as UFL expressions on one mesh."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+from mpi4py import MPI
+
+import basix
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfinx_fosls.common.parallel import any_rank
+from dolfinx_fosls.errors import InputError
+from dolfinx_fosls.mesh import Domain
+from dolfinx_fosls.problems.data import callables, sampling
+from dolfinx_fosls.problems.data.callables import Shape, shape_error
+from dolfinx_fosls.problems.forms.compiler import compile_expression
+from dolfinx_fosls.problems.forms.symbolic import Expr, Number, bind
+
+type Data = Any
+"""A number or array, a callable of x (UFL or NumPy), a dict by region, a Function or Constant."""
+
+type Sampler = Callable[[Any, str, list[Shape], np.ndarray], Expr]
+"""Interpolates a NumPy callable, given its name, its possible shapes and the cells."""
+
+
+@dataclass(frozen=True)
+class Coefficient:
+    """A coefficient and the extremes of its values (of its eigenvalues, for a matrix)."""
+
+    value: Expr
+    low: float
+    high: float
+
+
+class Context:
+    """What a problem needs to state itself on one mesh. All methods are collective."""
+
+    def __init__(self, domain: Domain, degree: int) -> None:
+        self.domain = domain
+        self.degree = degree
+        self.dim: int = domain.dim
+        self.num_cells = len(domain.mesh.geometry.dofmaps[0])
+        self._named: list[tuple[str, Expr]] = []
+        self._named_on_facets: list[str] = []
+
+    def number(self, value: Any) -> Expr:
+        """A Constant, so that another value compiles no other form."""
+        return Number(self.domain.mesh, value)
+
+    def length(self, given: float | None, *, first_axis: int = 0) -> float:
+        """The length scale: `given`, or the longest side of the bounding box."""
+        if given is None:
+            low, high = self.domain.bounding_box
+            return float((high - low)[first_axis:].max())
+        return positive_number(given, "length")
+
+    def data(self, value: Data, name: str, *shapes: Shape) -> Expr:
+        """Convert data that must have one of `shapes` (default: a scalar). 0 has every shape."""
+        expression = self._convert(value, name, list(shapes or [()]), self._sample_inside)
+        self._named.append((name, expression))
+        return expression
+
+    def facet_data(self, value: Data, name: str, facets: np.ndarray, *shapes: Shape) -> Expr:
+        """Convert data that is only ever integrated over these boundary `facets`."""
+
+        def sampler(function: Any, name: str, shapes: list[Shape], cells: np.ndarray) -> Expr:
+            return sampling.on_facets(function, self.domain, cells, facets, shapes, name, degree)
+
+        degree = self.degree + 1
+        self._named_on_facets.append(name)
+        return self._convert(value, name, list(shapes or [()]), sampler)
+
+    def trace_data(self, value: Data, name: str, near: np.ndarray, shape: Shape) -> Expr:
+        """Convert data that is interpolated on the boundaries of the cells `near`."""
+
+        def sampler(function: Any, name: str, shapes: list[Shape], cells: np.ndarray) -> Expr:
+            cells = np.intersect1d(cells, near)
+            return sampling.in_cells(
+                function, self.domain, cells, shapes, name, self.degree + 1, closed=True
+            )
+
+        return self._convert(value, name, [shape], sampler)
+
+    def coefficient(
+        self,
+        value: Data,
+        name: str,
+        *shapes: Shape,
+        positive: bool = True,
+        may_vanish: bool = False,
+    ) -> Coefficient:
+        """Convert a scalar or symmetric matrix coefficient and find its range."""
+
+        def sampler(function: Any, name: str, shapes: list[Shape], cells: np.ndarray) -> Expr:
+            interpolant = self._sample_inside(function, name, shapes, cells)
+            sampling.flatten_overshoots(interpolant, self._lattice(), may_vanish)
+            return interpolant
+
+        expression = self._convert(value, name, list(shapes or [()]), sampler)
+        values = self.values(expression)
+        if any_rank(self.domain.comm, not np.isfinite(values).all()):
+            raise InputError(f"{name} has NaN or infinite values")
+        if expression.ufl_shape:
+            skew = np.abs(values - values.swapaxes(-1, -2)).max(axis=(-1, -2), initial=0)
+            scale = np.abs(values).max(axis=(-1, -2), initial=0)
+            if any_rank(self.domain.comm, (skew > 1e-12 * scale).any()):
+                raise InputError(f"{name} must be a symmetric matrix")
+            values = np.linalg.eigvalsh(values)
+        low = self.domain.comm.allreduce(float(values.min(initial=np.inf)), op=MPI.MIN)
+        high = self.domain.comm.allreduce(float(values.max(initial=-np.inf)), op=MPI.MAX)
+        if positive and low <= 0:
+            what = "positive definite" if expression.ufl_shape else "positive"
+            raise InputError(f"{name} must be {what}, but reaches {low:g}")
+        return Coefficient(expression, low, high)
+
+    def values(self, expression: Expr) -> np.ndarray:
+        """Samples (n, *shape) of an expression over this rank's cells, up to their corners."""
+        shape = expression.ufl_shape
+        if isinstance(expression, fem.Constant):
+            return np.reshape(expression.value, (1, *shape))
+        if isinstance(expression, fem.Function) and expression.is_cellwise_constant():
+            return expression.x.array.reshape(-1, *shape)
+        mesh = self.domain.mesh
+        compiled = compile_expression(mesh, expression, self._lattice())
+        return compiled.eval(mesh, np.arange(self.num_cells, dtype=np.int32)).reshape(-1, *shape)
+
+    def blame_non_finite(self) -> InputError:
+        """The error for a load that came out NaN or infinite, naming the data at fault."""
+        for name, expression in self._named:
+            if any_rank(self.domain.comm, not np.isfinite(self.values(expression)).all()):
+                return InputError(f"{name} has NaN or infinite values")
+        suspects = " and ".join(dict.fromkeys(self._named_on_facets)) or "its data"
+        return InputError(f"a residual has NaN or infinite values: check {suspects}")
+
+    def _lattice(self) -> np.ndarray:
+        """Reference points just inside the cell, so that a jump along a facet is not crossed."""
+        cell = self.domain.mesh.basix_cell()
+        points = basix.create_lattice(cell, self.degree + 1, basix.LatticeType.equispaced, True)
+        centre = points.mean(axis=0, keepdims=True)
+        return np.vstack([centre + (1 - 1e-9) * (points - centre), centre])
+
+    def _convert(
+        self,
+        value: Data,
+        name: str,
+        shapes: list[Shape],
+        sampler: Sampler,
+        region: np.ndarray | None = None,
+    ) -> Expr:
+        if isinstance(value, Mapping):
+            return self._by_region(value, name, shapes, sampler)
+        if is_constant(value):
+            return self.number(constant_array(value, name, shapes))
+        if isinstance(value, list | tuple):
+            parts = list(dict.fromkeys(s[1:] for s in shapes if s[:1] == (len(value),)))
+            if not parts:
+                raise shape_error(name, (len(value),), shapes)
+            items = [
+                self._convert(item, f"{name}[{i}]", parts, sampler, region)
+                for i, item in enumerate(value)
+            ]
+            return ufl.as_tensor(items)
+        symbolic = value
+        if not isinstance(value, ufl.core.expr.Expr):
+            if not callable(value):
+                raise InputError(
+                    f"{name} must be a number, an array, a callable of x, a dict by region, or a "
+                    f"DOLFINx Function or Constant; got {value!r}"
+                )
+            symbolic = callables.as_symbolic(value, self.domain)
+        if symbolic is None:
+            return sampler(value, name, shapes, self.domain.cells() if region is None else region)
+        if isinstance(symbolic, ufl.classes.Zero) and not symbolic.ufl_shape:
+            return self.number(np.zeros(shapes[0]))
+        if symbolic.ufl_shape not in shapes:
+            raise shape_error(name, symbolic.ufl_shape, shapes)
+        if isinstance(symbolic, ufl.classes.Zero):
+            return self.number(np.zeros(symbolic.ufl_shape))
+        try:
+            return bind(symbolic, self.domain)
+        except InputError as error:
+            raise type(error)(f"{name}: {error}") from None
+
+    def _sample_inside(
+        self, function: Any, name: str, shapes: list[Shape], cells: np.ndarray
+    ) -> fem.Function:
+        return sampling.in_cells(function, self.domain, cells, shapes, name, self.degree + 1)
+
+    def _by_region(
+        self, table: Mapping[Any, Data], name: str, shapes: list[Shape], sampler: Sampler
+    ) -> Expr:
+        regions = self._partition(table, name)
+        labels = [f"{name}[{key!r}]" for key in table]
+        if all(map(is_constant, table.values())):
+            pairs = zip(table.values(), labels, strict=True)
+            arrays = _same_shape([constant_array(v, label, shapes) for v, label in pairs], name)
+            return self.cellwise(list(zip(regions, arrays, strict=True)))
+        pieces = [
+            self._convert(value, label, shapes, sampler, cells)
+            for value, label, cells in zip(table.values(), labels, regions, strict=True)
+        ]
+        index = self.cellwise([(cells, np.array(float(i))) for i, cells in enumerate(regions)])
+        # A choice, not a masked sum: a piece may be NaN outside its region.
+        result, *others = _same_shape(pieces, name)
+        for i, piece in enumerate(others):
+            result = ufl.conditional(ufl.gt(index, i + 0.5), piece, result)
+        return result
+
+    def _partition(self, table: Mapping[Any, Data], name: str) -> list[np.ndarray]:
+        """The cells of each key, which must cover the mesh exactly once."""
+        keys = list(table)
+        regions = [self.domain.cells(list(key) if isinstance(key, tuple) else key) for key in keys]
+        owner = np.full(self.num_cells, -1)
+        for i, cells in enumerate(regions):
+            other = self.domain.comm.allreduce(int(owner[cells].max(initial=-1)), op=MPI.MAX)
+            if other >= 0:
+                raise InputError(
+                    f"{name} has two values where {keys[other]!r} and {keys[i]!r} overlap"
+                )
+            owner[cells] = i
+        if any_rank(self.domain.comm, (owner < 0).any()):
+            raise InputError(f"{name} has no value on {self._describe_cells(owner < 0)}")
+        return regions
+
+    def _describe_cells(self, chosen: np.ndarray) -> str:
+        domain = self.domain
+        for label in domain.cell_names:
+            if any_rank(domain.comm, chosen[domain.cells(label)].any()):
+                return f"region {label!r}"
+        tags = domain.cell_tags
+        local = [] if tags is None else np.unique(tags.values[chosen[tags.indices]]).tolist()
+        numbers = sorted(set(domain.comm.allreduce(local)))
+        return f"region {numbers[0]}" if numbers else "the cells that belong to no region"
+
+    def cellwise(self, pieces: list[tuple[np.ndarray, np.ndarray]]) -> fem.Function:
+        """A piecewise constant with a value for each set of cells, and zero elsewhere."""
+        mesh, shape = self.domain.mesh, pieces[0][1].shape
+        element = basix.ufl.element("DG", mesh.basix_cell(), 0, shape=shape or None)
+        function = fem.Function(fem.functionspace(mesh, element))
+        for cells, value in pieces:
+            function.x.array.reshape(-1, *shape)[function.function_space.dofmap.list[cells, 0]] = (
+                value
+            )
+        return function
+
+
+def positive_number(value: Any, name: str) -> float:
+    """Check an argument that must be one positive, finite number."""
+    if not isinstance(value, Real) or not 0 < float(value) < np.inf:
+        raise InputError(f"{name} must be a positive number, got {value!r}")
+    return float(value)
+
+
+def is_constant(value: Data) -> bool:
+    """Whether the data is a number or an array of numbers."""
+    if isinstance(value, list | tuple):
+        return all(map(is_constant, value))
+    return isinstance(value, int | float | complex | np.number | np.ndarray)
+
+
+def is_zero_number(value: Data) -> bool:
+    """Whether the data is the plain 0, which stands for zero in any shape."""
+    return is_constant(value) and not isinstance(value, list | tuple) and np.array_equal(value, 0)
+
+
+def constant_array(value: Data, name: str, shapes: list[Shape]) -> np.ndarray:
+    """Check constant data and return it as a float array."""
+    if is_zero_number(value):
+        return np.zeros(shapes[0])
+    try:
+        array = np.array(value)
+        array = array.astype(np.float64, casting="same_kind")
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must hold real numbers, got {value!r}") from None
+    if array.shape not in shapes:
+        raise shape_error(name, array.shape, shapes)
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} has NaN or infinite values")
+    return array
+
+
+def _same_shape(pieces: list[Any], name: str) -> list[Any]:
+    """Let scalars stand for multiples of the identity beside matrices."""
+    shapes = [p.shape if isinstance(p, np.ndarray) else p.ufl_shape for p in pieces]
+    widest = max(shapes, key=len)
+    if len(set(shapes)) == 1:
+        return pieces
+    if len(widest) != 2 or set(shapes) != {(), widest}:
+        raise InputError(f"{name} has values of different shapes: {sorted(set(shapes))}")
+    identity = np.eye if isinstance(pieces[0], np.ndarray) else ufl.Identity
+    return [p if s else p * identity(widest[0]) for p, s in zip(pieces, shapes, strict=True)]

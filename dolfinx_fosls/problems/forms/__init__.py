@@ -1,0 +1,1 @@
+"""From stated residuals to compiled forms."""

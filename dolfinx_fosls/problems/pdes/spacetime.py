@@ -1,0 +1,94 @@
+"""Space-time meshes, on which time is x[0]: their boundary parts and spatial derivatives."""
+
+import numpy as np
+import ufl
+
+from dolfinx_fosls.common.parallel import any_rank
+from dolfinx_fosls.errors import InputError
+from dolfinx_fosls.problems.boundary.conditions import split_boundary
+from dolfinx_fosls.problems.boundary.essential import facet_measure
+from dolfinx_fosls.problems.data.context import Context, Data
+from dolfinx_fosls.problems.forms.symbolic import Expr
+
+type Term = tuple[Expr, ufl.Measure]
+
+
+def dt(field: Expr) -> Expr:
+    """The time derivative."""
+    return field.dx(0)
+
+
+def grad_x(scalar: Expr) -> Expr:
+    """The gradient in space."""
+    gradient = ufl.grad(scalar)
+    return ufl.as_vector([gradient[i] for i in range(1, len(gradient))])
+
+
+def div_x(vector: Expr) -> Expr:
+    """The divergence in space."""
+    return sum(vector[i].dx(i + 1) for i in range(len(vector)))
+
+
+def as_vector(data: Expr) -> Expr:
+    """Let a scalar stand for a vector with one entry."""
+    return data if data.ufl_shape else ufl.as_vector([data])
+
+
+class SpaceTime:
+    """The boundary of a space-time mesh. Creating it and its methods are collective.
+
+    Attributes:
+        dim: Of space.
+        vector_shapes: Those in which a vector in space may be given.
+        duration: From the first time to the last.
+        initial: The facets at the first time.
+        final: The facets at the last time.
+        boundary: The conditions on all other boundary facets.
+    """
+
+    def __init__(self, context: Context, bcs: object = None) -> None:
+        self.context, self.dim = context, context.dim - 1
+        self.vector_shapes = [(self.dim,), ()] if self.dim == 1 else [(self.dim,)]
+        start, end = context.domain.bounding_box[:, 0]
+        self.duration = float(end - start)
+        self.initial, self.final = self._facets_at(start), self._facets_at(end)
+        lateral = np.setdiff1d(context.domain.facets(), np.union1d(self.initial, self.final))
+        self.boundary = split_boundary(bcs, context.domain, lateral)
+
+    def _facets_at(self, time: float) -> np.ndarray:
+        domain = self.context.domain
+        tolerance = 1e-13 * self.duration + 8 * np.spacing(abs(time))
+        facets = domain.facets(lambda x: np.abs(x[0] - time) <= tolerance)
+        if not any_rank(domain.comm, len(facets)):
+            raise InputError(
+                f"the mesh has no facet at the time x[0] = {time:g}; a space-time mesh needs flat "
+                "ends, such as those of fosls.space_time_box and fosls.extrude"
+            )
+        return facets
+
+    def on(self, facets: np.ndarray, residual: Expr) -> Term:
+        """The residual with the measure of `facets`."""
+        return residual, facet_measure(self.context.domain, facets)
+
+    def neumann_data(self) -> list[Expr]:
+        """The normal flux that each Neumann condition asks for."""
+        return [self._normal_flux(c.value, c.on.indices) for c in self.boundary.neumann]
+
+    def _normal_flux(self, value: Data, facets: np.ndarray) -> Expr:
+        flux = self.context.facet_data(value, "the Neumann value", facets, (), (self.dim,))
+        return ufl.dot(flux, self._normal()[0]) if flux.ufl_shape else flux
+
+    def neumann_residuals(self, weight: Expr, flux: Expr, data: list[Expr]) -> list[Term]:
+        """weight (flux . n - data), since continuous elements cannot fix a normal part alone."""
+        normal, share = self._normal()
+        return [
+            self.on(c.on.indices, weight * ufl.sqrt(share) * (ufl.dot(flux, normal) - value))
+            for c, value in zip(self.boundary.neumann, data, strict=True)
+        ]
+
+    def _normal(self) -> tuple[Expr, Expr]:
+        """The unit normal in space, and its share in the space-time normal (1 on a cylinder)."""
+        normal = ufl.FacetNormal(self.context.domain.mesh)
+        spatial = ufl.as_vector([normal[i + 1] for i in range(self.dim)])
+        share = ufl.sqrt(ufl.dot(spatial, spatial))
+        return spatial / share, share

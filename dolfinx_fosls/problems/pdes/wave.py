@@ -1,0 +1,67 @@
+"""Acoustic waves in space-time."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import ufl
+
+from dolfinx_fosls.problems.data.context import Context, Data
+from dolfinx_fosls.problems.forms.formulation import Formulation
+from dolfinx_fosls.problems.forms.symbolic import Expr
+from dolfinx_fosls.problems.pdes.base import PDE
+from dolfinx_fosls.problems.pdes.spacetime import SpaceTime, as_vector, div_x, dt, grad_x
+from dolfinx_fosls.problems.spaces import H1, Space
+
+
+@dataclass(frozen=True, eq=False)
+class Wave(PDE):
+    """v_t - speed^2 div sigma = f, sigma_t - grad v = g on one space-time mesh; time is x[0].
+
+    For g = 0 this is u_tt - speed^2 div grad u = f with v = u_t and sigma = grad u. Both fields
+    are continuous. With tau = length / speed_min, the functional is
+    `tau ||(v_t - speed^2 div sigma - f) / speed||^2 + tau ||sigma_t - grad v - g||^2
+    + ||(v(0) - v0) / speed||^2 + ||sigma(0) - sigma0||^2`.
+    `Dirichlet` sets v. `Neumann(h)` asks for sigma . n = h and adds
+    `||speed^(1/2) (sigma . n - h)||^2`. Space has one or two dimensions.
+
+    Attributes:
+        f: The source.
+        v0: The initial v. Like all data it is a function of (t, x), so space starts at x[1].
+        sigma0: The initial sigma, a vector in space.
+        g: The second equation's source, a vector in space.
+        speed: The wave speed, positive.
+    """
+
+    f: Data = 0.0
+    v0: Data = 0.0
+    sigma0: Data = 0.0
+    g: Data = 0.0
+    speed: Data = 1.0
+
+    space_time = True
+
+    def spaces(self, dim: int) -> dict[str, Space]:
+        return {"v": H1(), "sigma": H1(shape=dim - 1)}
+
+    def formulate(self, context: Context) -> Formulation:
+        mesh = SpaceTime(context, self.bcs)
+        vector = mesh.vector_shapes
+        f = context.data(self.f, "f")
+        g = as_vector(context.data(self.g, "g", *vector))
+        v0 = context.facet_data(self.v0, "v0", mesh.initial)
+        sigma0 = as_vector(context.facet_data(self.sigma0, "sigma0", mesh.initial, *vector))
+        speed = context.coefficient(self.speed, "speed")
+        weight = context.number((context.length(self.length, first_axis=1) / speed.low) ** 0.5)
+        fluxes, c = mesh.neumann_data(), speed.value
+
+        def residuals(v: Expr, sigma: Expr) -> list[Any]:
+            return [
+                weight * ((dt(v) - f) / c - c * div_x(sigma)),
+                weight * (dt(sigma) - grad_x(v) - g),
+                mesh.on(mesh.initial, (v - v0) / c),
+                mesh.on(mesh.initial, sigma - sigma0),
+                *mesh.neumann_residuals(ufl.sqrt(c), sigma, fluxes),
+            ]
+
+        fields = {**self.spaces(context.dim), "v": H1(bcs=mesh.boundary.dirichlet)}
+        return Formulation(fields, residuals, iterative=False)

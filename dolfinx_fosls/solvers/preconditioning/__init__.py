@@ -1,0 +1,1 @@
+"""Multigrid and auxiliary spaces for the iterative solver."""

@@ -1,0 +1,180 @@
+"""The preconditioner's building blocks: multigrid, and smoothing around subspaces."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+from petsc4py import PETSc
+
+from dolfinx_fosls.common.parallel import any_rank
+from dolfinx_fosls.solvers.petsc import Owner
+
+AMG_OPTIONS = {
+    "pc_type": "gamg",
+    "pc_gamg_threshold": 0.01,
+    "pc_gamg_aggressive_coarsening": 1,
+    "pc_gamg_graph_symmetrize": False,
+    "pc_gamg_coarse_eq_limit": 500,
+    "pc_gamg_esteig_ksp_max_it": 5,
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "sor",
+    # An aggregate with fewer unknowns than rigid motions leaves empty rows on the next level.
+    "mg_levels_pc_sor_diagonal_shift": 1e-200,
+}
+
+
+class Cycle(Protocol):
+    """A symmetric positive definite approximate inverse."""
+
+    def apply(self, rhs: Any, result: Any) -> None:
+        """Overwrite the Vec `result`."""
+
+
+class Scaled:
+    """A multiple of a cycle, applied to each of some interleaved components."""
+
+    def __init__(
+        self, cycle: Cycle, factor: float, template: Any, own: Owner, components: int = 1
+    ) -> None:
+        self.cycle, self.factor, self.components = cycle, factor, components
+        self.rhs, self.result = map(own, template.createVecs())
+
+    def apply(self, rhs: Any, result: Any) -> None:
+        for component in range(self.components):
+            self.rhs.array_w[:] = rhs.array_r[component :: self.components]
+            self.cycle.apply(self.rhs, self.result)
+            np.multiply(
+                self.result.array_r, self.factor, out=result.array[component :: self.components]
+            )
+
+
+class Smoothed:
+    """Gauss-Seidel, then corrections from subspaces side by side, then Gauss-Seidel again.
+
+    Args:
+        matrix: The operator.
+        subspaces: For each, the matrix from it and a cycle on it.
+        own: Takes the work vectors.
+        sweeps: How many before, and again after: 1, or an even number.
+    """
+
+    def __init__(
+        self, matrix: Any, subspaces: Sequence[tuple[Any, Cycle]], own: Owner, sweeps: int = 2
+    ) -> None:
+        kinds = PETSc.Mat.SORType
+        before = kinds.LOCAL_FORWARD_SWEEP if sweeps == 1 else kinds.LOCAL_SYMMETRIC_SWEEP
+        self.before = before | kinds.ZERO_INITIAL_GUESS
+        self.after = kinds.LOCAL_BACKWARD_SWEEP if sweeps == 1 else kinds.LOCAL_SYMMETRIC_SWEEP
+        self.repeats = max(1, sweeps // 2)
+        self.matrix, self.residual = matrix, own(matrix.createVecLeft())
+        self.relaxed, self.damping = matrix, None
+        if matrix.comm.size > 1:
+            # Between ranks the sweep is Jacobi's, which diverges for div-div and curl-curl
+            # unless those rows get a larger diagonal (l1 smoothing).
+            self.relaxed, self.damping = own(matrix.copy()), own(matrix.createVecLeft())
+            self.damping.array_w[:] = matrix.getAttr("outside") / 2
+            self.relaxed.setDiagonal(self.damping, PETSc.InsertMode.ADD_VALUES)
+        # PETSc would invert the blocks of rows that share a pattern. On tiny cells those are
+        # nearly singular, and their rounded inverses make the sweep indefinite.
+        self.relaxed.setOption(PETSc.Mat.Option.USE_INODES, False)
+        self.subspaces = [
+            (transfer, cycle, own(transfer.createVecRight()), own(transfer.createVecRight()))
+            for transfer, cycle in subspaces
+        ]
+
+    def apply(self, rhs: Any, result: Any) -> None:
+        self.relaxed.SOR(rhs, result, sortype=self.before)
+        for _ in range(self.repeats - 1):
+            self._sweep(rhs, result)
+        if not self.subspaces:
+            return
+        self.matrix.mult(result, self.residual)
+        self.residual.aypx(-1.0, rhs)
+        for transfer, cycle, coarse_rhs, coarse in self.subspaces:
+            transfer.multTranspose(self.residual, coarse_rhs)
+            cycle.apply(coarse_rhs, coarse)
+            transfer.multAdd(coarse, result, result)
+        for _ in range(self.repeats):
+            self._sweep(rhs, result)
+
+    def _sweep(self, rhs: Any, result: Any) -> None:
+        if self.damping is not None:
+            self.residual.pointwiseMult(self.damping, result)
+            self.residual.axpy(1.0, rhs)
+            rhs = self.residual
+        self.relaxed.SOR(rhs, result, sortype=self.after)
+
+
+@dataclass(frozen=True)
+class _Hierarchy:
+    cycle: Cycle
+    free: np.ndarray
+    energies: np.ndarray
+
+
+class Multigrids:
+    """Algebraic multigrid for operators on P1. Set-up is dear, so alike operators share one."""
+
+    def __init__(self, prefix: str, own: Owner) -> None:
+        self.prefix, self.own = prefix, own
+        self._built: list[_Hierarchy] = []
+
+    def cycle(self, space: fem.FunctionSpace, matrix: Any, free: np.ndarray) -> Cycle:
+        """A cycle for `matrix`, as the options under the prefix describe it."""
+        if space.dofmap.bs > 1:
+            if space.value_shape == (space.mesh.geometry.dim,):
+                matrix.setNearNullSpace(self._rigid_motions(space, matrix))
+            return self._build(matrix)
+        comm, energies = space.mesh.comm, _energies(space, matrix, free)
+        for built in self._built:
+            if any_rank(comm, not np.array_equal(free, built.free)):
+                continue
+            with np.errstate(all="ignore"):
+                ratios = np.nan_to_num(built.energies / energies, nan=np.inf, posinf=np.inf)
+            least = comm.allreduce(ratios.min(), op=MPI.MIN)
+            if comm.allreduce(ratios.max(), op=MPI.MAX) < 2 * least:
+                return Scaled(built.cycle, float(least), matrix, self.own)
+        self._built.append(_Hierarchy(self._build(matrix), free, energies))
+        return self._built[-1].cycle
+
+    def _rigid_motions(self, space: fem.FunctionSpace, matrix: Any) -> Any:
+        coordinates = self.own(matrix.createVecRight())
+        coordinates.array_w[:] = node_coordinates(space).ravel()
+        return self.own(PETSc.NullSpace().createRigidBody(coordinates))
+
+    def _build(self, matrix: Any) -> Cycle:
+        matrix.setOption(PETSc.Mat.Option.SPD, True)
+        pc = self.own(PETSc.PC().create(matrix.comm))
+        pc.setOptionsPrefix(self.prefix)
+        pc.setOperators(matrix)
+        pc.setFromOptions()
+        pc.setUp()
+        return pc
+
+
+def _energies(space: fem.FunctionSpace, matrix: Any, free: np.ndarray) -> np.ndarray:
+    """Of the roughest functions, the hats, and of smooth ones, the centred coordinates."""
+    vector, image = matrix.createVecs()
+    matrix.getDiagonal(vector)
+    energies = [vector.array_r[free]]
+    for x in node_coordinates(space).T:
+        vector.array_w[:] = x
+        vector.array[:] = free * (x - vector.sum() / vector.size)
+        matrix.mult(vector, image)
+        energies.append([vector.dot(image)])
+    vector.destroy()
+    image.destroy()
+    return np.concatenate(energies)
+
+
+def node_coordinates(linear: fem.FunctionSpace) -> np.ndarray:
+    """The owned nodes of a P1 space."""
+    index_map, geometry = linear.dofmap.index_map, linear.mesh.geometry
+    points = np.zeros(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
+    points[linear.dofmap.list] = geometry.dofmaps[0]
+    return geometry.x[points[: index_map.size_local], : geometry.dim]

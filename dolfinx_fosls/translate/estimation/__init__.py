@@ -1,0 +1,1 @@
+"""The error estimate of any model."""

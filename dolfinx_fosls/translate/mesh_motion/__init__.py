@@ -1,0 +1,1 @@
+"""Training the positions of the mesh's vertices."""

@@ -1,0 +1,1 @@
+"""From DOLFINx functions and spaces to networks."""
