@@ -66,8 +66,8 @@ def write_checkpoint(path: PathLike, solution: Solution, history: History) -> No
     state = {
         "family": lineage.family,
         "degree": solution.degree,
-        "cell_groups": _describe_groups(domain._cell_groups),
-        "facet_groups": _describe_groups(domain._facet_groups),
+        "cell_groups": _describe_groups(domain.cell_groups),
+        "facet_groups": _describe_groups(domain.facet_groups),
         "fields": {name: _describe(f.ufl_element()) for name, f in solution.fields.items()},
         "history": list(map(asdict, history)),
     }

@@ -67,7 +67,7 @@ def _model(path: Path) -> _Facts:
     for name, columns in network.fields.items():
         yield f"field {name}", f"outputs {columns.start}:{columns.stop}"
     yield "network", repr(network).partition("\n")[0].removesuffix("(")
-    yield "precision", str(network._like.dtype).removeprefix("torch.")
+    yield "precision", str(network.like.dtype).removeprefix("torch.")
     yield "depth", network.depth
     yield "size", f"{network.size:,} non-zero weights and biases"
     yield from ((name, value) for name, value in network.metadata.items() if value is not None)

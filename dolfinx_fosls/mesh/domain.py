@@ -63,8 +63,8 @@ class Domain:
     ) -> None:
         check_mesh(mesh)
         self._adopt(mesh)
-        self.cell_tags, self._cell_groups = checked_tags(mesh, self.dim, cell_tags, cell_names)
-        self.facet_tags, self._facet_groups = checked_tags(
+        self.cell_tags, self.cell_groups = checked_tags(mesh, self.dim, cell_tags, cell_names)
+        self.facet_tags, self.facet_groups = checked_tags(
             mesh, self.dim - 1, facet_tags, facet_names
         )
 
@@ -75,7 +75,7 @@ class Domain:
         self.bounding_box = bounding_box(mesh)
         self._boundary: np.ndarray | None = None
         # A marker has selected facets whose children it would not select, as on a circle.
-        self._has_fragile_marker = False
+        self.has_fragile_marker = False
 
     @property
     def comm(self) -> MPI.Comm:
@@ -85,22 +85,22 @@ class Domain:
     @property
     def cell_names(self) -> dict[str, int]:
         """Tag numbers of regions by name."""
-        return dict(self._cell_groups.names)
+        return dict(self.cell_groups.names)
 
     @property
     def facet_names(self) -> dict[str, int]:
         """Tag numbers of facet groups by name."""
-        return dict(self._facet_groups.names)
+        return dict(self.facet_groups.names)
 
     @property
     def cell_numbers(self) -> list[int]:
         """The tag numbers of all regions, named or not, ascending."""
-        return sorted(self._cell_groups.values)
+        return sorted(self.cell_groups.values)
 
     @property
     def facet_numbers(self) -> list[int]:
         """The tag numbers of all facet groups, named or not, ascending."""
-        return sorted(self._facet_groups.values)
+        return sorted(self.facet_groups.values)
 
     def cells(self, region: Selector | None = None) -> np.ndarray:
         """Select cells.
@@ -114,7 +114,7 @@ class Domain:
         """
         if region is None:
             return np.arange(num_local(self.mesh, self.dim), dtype=np.int32)
-        return self._select(region, "cell", self.cell_tags, self._cell_groups, self._marked_cells)
+        return self._select(region, "cell", self.cell_tags, self.cell_groups, self._marked_cells)
 
     def facets(self, on: Selector | None = None) -> np.ndarray:
         """Select facets.
@@ -130,7 +130,7 @@ class Domain:
         self.mesh.topology.create_connectivity(self.dim - 1, self.dim)
         if on is not None:
             return self._select(
-                on, "facet", self.facet_tags, self._facet_groups, self._marked_facets
+                on, "facet", self.facet_tags, self.facet_groups, self._marked_facets
             )
         if self._boundary is None:
             self._boundary = self._with_ghosts(
@@ -140,11 +140,11 @@ class Domain:
 
     def has_facet_group(self, label: object) -> bool:
         """Whether `label` is the name or the tag of a facet group. Not collective."""
-        return label in self._facet_groups
+        return label in self.facet_groups
 
     def has_cell_group(self, label: object) -> bool:
         """Whether `label` is the name or the tag of a region. Not collective."""
-        return label in self._cell_groups
+        return label in self.cell_groups
 
     def dx(self, region: Selector | None = None) -> ufl.Measure:
         """The measure of the cells that `cells(region)` selects.
@@ -194,7 +194,7 @@ class Domain:
     def __repr__(self) -> str:
         return (
             f"<Domain: {self.num_cells} cells in {self.dim}D; "
-            f"{self._cell_groups.describe('cell')}; {self._facet_groups.describe('facet')}>"
+            f"{self.cell_groups.describe('cell')}; {self.facet_groups.describe('facet')}>"
         )
 
     def _select(
@@ -227,7 +227,7 @@ class Domain:
         corners, points = corners.reshape(-1, self.dim), self.mesh.geometry.x
         inside = self._evaluate(marker, points[corners.ravel()]).reshape(-1, self.dim).all(axis=1)
         between = self._evaluate(marker, midpoints(points, corners[inside]))
-        self._has_fragile_marker |= any_rank(self.comm, not between.all())
+        self.has_fragile_marker |= any_rank(self.comm, not between.all())
         return boundary[inside]
 
     def _evaluate(self, marker: Marker, points: np.ndarray) -> np.ndarray:
@@ -266,8 +266,8 @@ def from_patch(comm: MPI.Comm, patch: Patch, cell_groups: Groups, facet_groups: 
     """The inverse of `to_patch`. Both cells at a tagged inner facet must carry its value."""
     mesh = patch.to_mesh(comm)
     domain = Domain.__new__(Domain)
-    domain._adopt(mesh)
-    domain._cell_groups, domain._facet_groups = cell_groups, facet_groups
+    domain._adopt(mesh)  # noqa: SLF001 - a second constructor, in the class's own module
+    domain.cell_groups, domain.facet_groups = cell_groups, facet_groups
     domain.cell_tags = domain.facet_tags = None
     if "cell_values" in patch.data:
         domain.cell_tags = to_meshtags(mesh, domain.dim, patch.data["cell_values"])

@@ -34,7 +34,7 @@ def extrude(domain: Domain | dolfinx.mesh.Mesh, T: float = 1.0, steps: int = 8) 
     if domain.dim != 2:
         raise UnsupportedError(NO_4D)
     times = time_axis(T, steps)
-    groups, initial = _with_time_groups(domain._facet_groups)
+    groups, initial = _with_time_groups(domain.facet_groups)
     base = to_patch(domain)
     count = len(base.cells)
 
@@ -62,7 +62,7 @@ def extrude(domain: Domain | dolfinx.mesh.Mesh, T: float = 1.0, steps: int = 8) 
     )
     ids = (base.ids[:, None] * len(times) + np.arange(len(times))).ravel()
     patch = Patch(points, ids, cells.reshape(-1, 4), data)
-    return from_patch(domain.comm, patch, domain._cell_groups, groups)
+    return from_patch(domain.comm, patch, domain.cell_groups, groups)
 
 
 def _with_time_groups(groups: Groups) -> tuple[Groups, int]:

@@ -21,7 +21,7 @@ def parallelize(*networks: Network) -> Network:
     _require_equal(networks, "parallelize", "in_features", "depth")
     first, *others = zip(*(network.layers for network in networks), strict=True)
     layers = [_side_by_side(first, sp.vstack), *(_side_by_side(o, sp.block_diag) for o in others)]
-    return Network(layers).to(networks[0]._like.device)
+    return Network(layers).to(networks[0].like.device)
 
 
 def add(*networks: Network) -> Network:
@@ -43,7 +43,7 @@ def concatenate(*networks: Network) -> Network:
     """
     _require_equal(networks, "concatenate")
     layers = reduce(_compose, (network.layers for network in networks))
-    return Network(layers).to(networks[-1]._like.device)
+    return Network(layers).to(networks[-1].like.device)
 
 
 def identity(dim: int, depth: int = 1, dtype: torch.dtype = torch.float64) -> Network:

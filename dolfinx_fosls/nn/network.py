@@ -67,7 +67,7 @@ class Network(torch.nn.Module):
         return sum(layer.size for layer in self.layers)
 
     @property
-    def _like(self) -> Tensor:
+    def like(self) -> Tensor:
         """A tensor of the network's precision, on its device."""
         return self.layers[0].bias
 
@@ -132,7 +132,7 @@ class Network(torch.nn.Module):
         if not isinstance(points, Tensor):
             try:
                 # A copy: torch refuses negative strides and warns of read-only arrays.
-                points = torch.from_numpy(np.array(points, order="C")).to(self._like.device)
+                points = torch.from_numpy(np.array(points, order="C")).to(self.like.device)
             except (TypeError, ValueError) as error:
                 raise InputError(f"the points are not an array of numbers: {error}") from error
         if points.is_complex():
@@ -141,11 +141,11 @@ class Network(torch.nn.Module):
             raise InputError(
                 f"the points must have shape (..., {self.in_features}), not {tuple(points.shape)}"
             )
-        if points.device != self._like.device:
+        if points.device != self.like.device:
             raise InputError(
-                f"the points are on {points.device}, the network on {self._like.device}"
+                f"the points are on {points.device}, the network on {self.like.device}"
             )
-        return points if keep_precision else points.to(self._like.dtype)
+        return points if keep_precision else points.to(self.like.dtype)
 
     def _layer_by_layer(
         self, points: Tensor, layers: list[Layer], widest: int, step: Callable[..., Tensor]

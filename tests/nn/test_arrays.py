@@ -190,7 +190,7 @@ def test_the_search_finds_the_cell_that_the_layers_select(make):
     assert torch.equal(network.contains(points), network.realize(points)[:, 0] > 0)
     # Other devices and exported files have the search without the walk.
     x = torch.from_numpy(points)
-    assert torch.equal(network._locator._search(x), network._locator(x))
+    assert torch.equal(network.locator._search(x), network.locator(x))
     assert sum(buffer.nbytes for buffer in network.buffers()) < 2000 * len(cells) + 10**6
 
 

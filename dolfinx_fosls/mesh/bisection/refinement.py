@@ -45,7 +45,7 @@ def bisected(domain: Domain, cells: ArrayLike | None, bisections: int) -> Patch:
     with collective_errors(domain.comm):
         check_bisections(bisections)
         marked = owned_mask(domain, domain.cells() if cells is None else cells)
-    if domain._has_fragile_marker:
+    if domain.has_fragile_marker:
         warn(
             "a boundary marker used on this mesh holds at some facets' vertices but not between "
             "them, so it will lose those facets once they are refined; select a curved boundary "
@@ -57,7 +57,7 @@ def bisected(domain: Domain, cells: ArrayLike | None, bisections: int) -> Patch:
 def descendant(domain: Domain, patch: Patch) -> Domain:
     """The second half of `refine`: the cells as a balanced Domain."""
     patch = _balanced(domain.comm, patch)
-    finer = from_patch(domain.comm, patch, domain._cell_groups, domain._facet_groups)
+    finer = from_patch(domain.comm, patch, domain.cell_groups, domain.facet_groups)
     record_lineage(finer.mesh, lineage_of(domain.mesh).family, patch.data)
     return finer
 

@@ -15,14 +15,14 @@ import scipy.sparse as sp
 
 from dolfinx_fosls.errors import UnsupportedError
 from dolfinx_fosls.nn.constructions.slopes import SLIT, tent_slopes
-from dolfinx_fosls.nn.fe.spaces import Space
+from dolfinx_fosls.nn.fe.spaces import ProductSpace
 from dolfinx_fosls.nn.layers import Layer
 
 
 class HatLayers:
     """The hidden layers for all continuous, piecewise linear fields on one mesh."""
 
-    def __init__(self, space: Space) -> None:
+    def __init__(self, space: ProductSpace) -> None:
         mesh = self.mesh = space.mesh
         for name, numbers in space.fields.items():
             for element in (space.factors[number].element for number in numbers):

@@ -9,7 +9,7 @@ from dolfinx_fosls.errors import InputError, MeshError, UnsupportedError
 from dolfinx_fosls.nn.fe.functions import FunctionNetwork
 from dolfinx_fosls.nn.fe.mesh_network import construction_for
 from dolfinx_fosls.nn.fe.simplices import Simplices, sort_mesh
-from dolfinx_fosls.nn.fe.spaces import Element, Factor, Space, number_dofs
+from dolfinx_fosls.nn.fe.spaces import Element, Factor, ProductSpace, number_dofs
 
 
 def from_arrays(
@@ -69,7 +69,7 @@ def from_arrays(
         factor = number_dofs(_raviart_thomas(d), nodes)
         values = _facet_fluxes(mesh, factor, values[rows[:, None], columns])
     copies = values.shape[1]
-    product = Space(mesh, (factor,) * copies, {"u": tuple(range(copies))})
+    product = ProductSpace(mesh, (factor,) * copies, {"u": tuple(range(copies))})
     return FunctionNetwork(product, values.T.ravel(), construction)
 
 

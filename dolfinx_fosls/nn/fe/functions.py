@@ -11,7 +11,7 @@ from torch import Tensor
 
 from dolfinx_fosls.errors import InputError
 from dolfinx_fosls.nn.fe.mesh_network import MeshNetwork
-from dolfinx_fosls.nn.fe.spaces import Space
+from dolfinx_fosls.nn.fe.spaces import ProductSpace
 
 
 class FunctionNetwork(MeshNetwork):
@@ -25,7 +25,9 @@ class FunctionNetwork(MeshNetwork):
         coefficient_slices: For each field its slice of `coefficients`.
     """
 
-    def __init__(self, space: Space, coefficients: Any, construction: str = "everywhere") -> None:
+    def __init__(
+        self, space: ProductSpace, coefficients: Any, construction: str = "everywhere"
+    ) -> None:
         components = [factor.element.components for factor in space.factors]
         super().__init__(space, construction, space.slices(components, repeats=True))
         if not isinstance(coefficients, Tensor):
@@ -35,23 +37,23 @@ class FunctionNetwork(MeshNetwork):
                 f"this space takes {sum(space.counts)} real coefficients, "
                 f"not {coefficients.dtype} of shape {tuple(coefficients.shape)}"
             )
-        self.coefficients = torch.nn.Parameter(coefficients.detach().to(self._like, copy=True))
+        self.coefficients = torch.nn.Parameter(coefficients.detach().to(self.like, copy=True))
         self.coefficient_slices = space.slices(space.counts)
 
     def _evaluator(self) -> Callable[[Tensor, Tensor], Tensor]:
-        weights = self._shapes.split(self.coefficients)
+        weights = self.shapes.split(self.coefficients)
 
         def evaluate(x: Tensor, cell: Tensor) -> Tensor:
-            values = self._shapes(x, cell, weights)
-            return torch.cat([values[number].T for number in self._space.outputs], dim=1)
+            values = self.shapes(x, cell, weights)
+            return torch.cat([values[number].T for number in self.space.outputs], dim=1)
 
         return evaluate
 
     def _output_polynomials(self) -> list[tuple[sp.csr_array, int]]:
-        weights = self._shapes.split(self.coefficients.detach().cpu().double())
+        weights = self.shapes.split(self.coefficients.detach().cpu().double())
         results = []
-        for number in self._space.outputs:
-            factor = self._space.factors[number]
+        for number in self.space.outputs:
+            factor = self.space.factors[number]
             reference = np.tensordot(weights[number].numpy()[factor.dofs], factor.element.table, 1)
             physical = self._physical(factor, reference[:, None])[:, 0]
             rows = physical.transpose(1, 0, 2).reshape(factor.element.components, -1)
@@ -59,16 +61,16 @@ class FunctionNetwork(MeshNetwork):
         return results
 
     def _with(self, coefficients: Tensor) -> "FunctionNetwork":
-        return FunctionNetwork(self._space, coefficients, self._construction).to(self._like)
+        return FunctionNetwork(self.space, coefficients, self.construction).to(self.like)
 
     def __add__(self, other: "FunctionNetwork") -> "FunctionNetwork":
         if not isinstance(other, FunctionNetwork):
             return NotImplemented
-        if other._space.fingerprint != self._space.fingerprint:
+        if other.space.fingerprint != self.space.fingerprint:
             raise InputError(
                 "only networks on one mesh and space share their hidden layers; nn.add sums others"
             )
-        return self._with(self.coefficients + other.coefficients.to(self._like.device))
+        return self._with(self.coefficients + other.coefficients.to(self.like.device))
 
     def __radd__(self, other: int) -> "FunctionNetwork":
         # The built-in sum starts from 0.
@@ -101,21 +103,21 @@ class BasisNetwork(MeshNetwork):
         num_functions: The number of shape functions.
     """
 
-    def __init__(self, space: Space, construction: str = "everywhere") -> None:
+    def __init__(self, space: ProductSpace, construction: str = "everywhere") -> None:
         widths = [factor.count * factor.element.components for factor in space.factors]
         super().__init__(space, construction, space.slices(widths))
         self.num_functions = sum(space.counts)
 
     def combine(self, weights: Any) -> FunctionNetwork:
         """The network of the sum of weights[i] times shape function i; the weights are copied."""
-        return FunctionNetwork(self._space, weights, self._construction).to(self._like)
+        return FunctionNetwork(self.space, weights, self.construction).to(self.like)
 
     def _evaluator(self) -> Callable[[Tensor, Tensor], Tensor]:
         def evaluate(x: Tensor, cell: Tensor) -> Tensor:
             outputs = []
-            for number, values in enumerate(self._shapes(x, cell, None)):
-                local, count = values.permute(2, 1, 0), self._space.factors[number].count
-                dofs = self._shapes.dofs(number, cell)[..., None].expand_as(local)
+            for number, values in enumerate(self.shapes(x, cell, None)):
+                local, count = values.permute(2, 1, 0), self.space.factors[number].count
+                dofs = self.shapes.dofs(number, cell)[..., None].expand_as(local)
                 spread = local.new_zeros(x.shape[0], count + 1, local.shape[2])
                 outputs.append(spread.scatter_add(1, dofs, local)[:, :count].flatten(1))
             return torch.cat(outputs, dim=1)
@@ -124,7 +126,7 @@ class BasisNetwork(MeshNetwork):
 
     def _output_polynomials(self) -> list[tuple[sp.csr_array, int]]:
         results = []
-        for factor in self._space.factors:
+        for factor in self.space.factors:
             num_cells, (_, components, terms) = len(factor.dofs), factor.element.table.shape
             entries = np.broadcast_arrays(
                 self._physical(factor, factor.element.table[None]),

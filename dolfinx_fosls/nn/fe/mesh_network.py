@@ -13,7 +13,7 @@ from dolfinx_fosls.errors import InputError, UnsupportedError, warn
 from dolfinx_fosls.nn.constructions.gated import GATE, GatedLayers
 from dolfinx_fosls.nn.constructions.hats import HatLayers
 from dolfinx_fosls.nn.fe.shapes import ShapeFunctions
-from dolfinx_fosls.nn.fe.spaces import Factor, Space
+from dolfinx_fosls.nn.fe.spaces import Factor, ProductSpace
 from dolfinx_fosls.nn.layers import Layer
 from dolfinx_fosls.nn.network import Network, in_chunks
 from dolfinx_fosls.nn.search.locator import Locator
@@ -44,9 +44,9 @@ class MeshNetwork(Network):
 
     fingerprint: Tensor
 
-    def __init__(self, space: Space, construction: str, fields: dict[str, slice]) -> None:
+    def __init__(self, space: ProductSpace, construction: str, fields: dict[str, slice]) -> None:
         self._describe(space.mesh.dim, max(place.stop for place in fields.values()), fields)
-        self._space, self._construction = space, construction
+        self.space, self.construction = space, construction
         self._hats = HatLayers(space) if construction == "relu" else None
         self._set_precision(torch.float64)
         # In the state dict, so that coefficients cannot be loaded into another space.
@@ -54,7 +54,7 @@ class MeshNetwork(Network):
         self.register_buffer("fingerprint", torch.from_numpy(digest.copy()))
 
     def _set_precision(self, dtype: torch.dtype) -> None:
-        mesh, precision = self._space.mesh, np.dtype(str(dtype).removeprefix("torch."))
+        mesh, precision = self.space.mesh, np.dtype(str(dtype).removeprefix("torch."))
         key = (mesh.fingerprint, dtype)
         walker = _walkers[key] = _walkers.get(key) or Walker(mesh, precision)
         if walker.unresolved:
@@ -62,34 +62,34 @@ class MeshNetwork(Network):
                 f"{walker.unresolved} cells are too small or too flat for {precision} at their "
                 "distance from the origin; values in and next to them are unreliable"
             )
-        self._locator, self._shapes = Locator(walker), ShapeFunctions(self._space, precision)
+        self.locator, self.shapes = Locator(walker), ShapeFunctions(self.space, precision)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         # Rounding the planes would open gaps between cells: derive them anew for each precision.
-        target = fn(self._like.new_empty(0))
+        target = fn(self.like.new_empty(0))
         if target.dtype not in (torch.float32, torch.float64):
             raise UnsupportedError(f"a mesh needs float32 or float64, not {target.dtype}")
-        if target.dtype != self._like.dtype:
-            device = self._like.device
+        if target.dtype != self.like.dtype:
+            device = self.like.device
             self._set_precision(target.dtype)
-            self._locator.to(device)
-            self._shapes.to(device)
+            self.locator.to(device)
+            self.shapes.to(device)
         return super()._apply(fn, recurse)
 
     def _load_from_state_dict(self, state_dict: dict, prefix: str, *args: Any, **kw: Any) -> None:
         theirs = state_dict.get(f"{prefix}fingerprint")
-        if theirs is not None and bytes(theirs.tolist()).hex() != self._space.fingerprint:
+        if theirs is not None and bytes(theirs.tolist()).hex() != self.space.fingerprint:
             raise InputError("this state dict belongs to a network on another mesh or space")
         super()._load_from_state_dict(state_dict, prefix, *args, **kw)
 
     @property
-    def _like(self) -> Tensor:
-        return self._locator.planes
+    def like(self) -> Tensor:
+        return self.locator.planes
 
     @property
     def _hidden(self) -> GatedLayers | HatLayers:
-        space, everywhere = self._space, self._construction == "everywhere"
-        return self._hats or GatedLayers(space.mesh, self._locator.walker, space.degree, everywhere)
+        space, everywhere = self.space, self.construction == "everywhere"
+        return self._hats or GatedLayers(space.mesh, self.locator.walker, space.degree, everywhere)
 
     @property
     def depth(self) -> int:
@@ -99,8 +99,8 @@ class MeshNetwork(Network):
     @property
     def layers(self) -> list[Layer]:
         """The layers for the present coefficients. They are built on demand and not kept."""
-        hidden, like, space = self._hidden, self._like, self._space
-        key = (space.mesh.fingerprint, space.degree, self._construction, like.dtype, like.device)
+        hidden, like, space = self._hidden, self.like, self.space
+        key = (space.mesh.fingerprint, space.degree, self.construction, like.dtype, like.device)
         layers = [_hidden_layers.get((*key, number)) for number in range(hidden.count)]
         kept = [x for x in layers if x and (x.bias.dtype, x.bias.device) == key[-2:]]
         if len(kept) < hidden.count:
@@ -119,7 +119,7 @@ class MeshNetwork(Network):
         def evaluate(x: Tensor, cell: Tensor) -> Tensor:
             outside = (cell < 0)[:, None]
             # Moved to a harmless place, so that no overflow or NaN reaches a gradient.
-            safe = torch.where(outside, self._shapes.frames[0, 0], x)
+            safe = torch.where(outside, self.shapes.frames[0, 0], x)
             values = in_cells(safe, cell.clamp(min=0))
             if safe.requires_grad:
                 # Keeps derivatives of every order in the graph, also those that vanish.
@@ -130,7 +130,7 @@ class MeshNetwork(Network):
             return values.masked_fill(outside, 0).masked_fill(nan, torch.nan)
 
         chunk = _CPU_CHUNK if rows.is_cpu else _DEVICE_CHUNK
-        values = in_chunks(evaluate, chunk, rows.to(self._like.dtype), self._locator(rows))
+        values = in_chunks(evaluate, chunk, rows.to(self.like.dtype), self.locator(rows))
         return values.reshape(*given.shape[:-1], self.out_features)
 
     def realize(self, points: Any) -> Tensor:
@@ -140,7 +140,7 @@ class MeshNetwork(Network):
         unless the points require a gradient; the coefficients count as constants.
         """
         given = self._as_points(points, keep_precision=True)
-        x = given.to(self._like.dtype)
+        x = given.to(self.like.dtype)
         if given.dtype == torch.float32 != x.dtype:
             x = x + self._step_inside(given.reshape(-1, self.in_features)).reshape(x.shape)
         return super().realize(x.clamp(-GATE / 2**10, GATE / 2**10))
@@ -148,13 +148,13 @@ class MeshNetwork(Network):
     def contains(self, points: Any) -> Tensor:
         """Whether points (..., d) lie in the closed domain, up to rounding: booleans (...)."""
         given = self._as_points(points, keep_precision=True)
-        return self._locator(given.reshape(-1, self.in_features)).reshape(given.shape[:-1]) >= 0
+        return self.locator(given.reshape(-1, self.in_features)).reshape(given.shape[:-1]) >= 0
 
     def extra_repr(self) -> str:
-        elements = ", ".join(dict.fromkeys(f.element.name for f in self._space.factors))
+        elements = ", ".join(dict.fromkeys(f.element.name for f in self.space.factors))
         return (
             f"{self.in_features} -> {self.out_features}, fields={list(self.fields)}, {elements}, "
-            f"cells={self._space.mesh.num_cells}, depth={self.depth}, {self._construction}"
+            f"cells={self.space.mesh.num_cells}, depth={self.depth}, {self.construction}"
         )
 
     def __repr__(self) -> str:
@@ -162,9 +162,9 @@ class MeshNetwork(Network):
 
     def _step_inside(self, single: Tensor) -> Tensor:
         """Steps into the domain for points that only their rounding to float32 puts outside."""
-        x, cell = single.detach().double(), self._locator(single)
-        moved = (cell >= 0) & (self._locator(x) < 0)
-        mesh, cells = self._space.mesh, cell[moved].cpu().numpy()
+        x, cell = single.detach().double(), self.locator(single)
+        moved = (cell >= 0) & (self.locator(x) < 0)
+        mesh, cells = self.space.mesh, cell[moved].cpu().numpy()
         weights = np.maximum(mesh.barycentric(cells, x[moved, None].cpu().numpy()), 0)
         inside = (weights / weights.sum(axis=2, keepdims=True) @ mesh.corners(cells))[:, 0]
         return torch.zeros_like(x).index_put((moved,), x.new_tensor(inside) - x[moved])
@@ -173,7 +173,7 @@ class MeshNetwork(Network):
         """Push polynomials (cells, n, components, monomials) forward to their cells."""
         if factor.element.mapping == "identity":
             return reference
-        return self._space.mesh.push_forward(factor.element.mapping)[:, None] @ reference
+        return self.space.mesh.push_forward(factor.element.mapping)[:, None] @ reference
 
     def _evaluator(self) -> Callable[[Tensor, Tensor], Tensor]:
         """The map from points and their cells to the outputs."""

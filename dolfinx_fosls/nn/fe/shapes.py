@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from dolfinx_fosls.common.monomials import monomials
-from dolfinx_fosls.nn.fe.spaces import Space
+from dolfinx_fosls.nn.fe.spaces import ProductSpace
 
 
 class ShapeFunctions(torch.nn.Module):
@@ -16,7 +16,7 @@ class ShapeFunctions(torch.nn.Module):
 
     frames: Tensor
 
-    def __init__(self, space: Space, dtype: np.dtype) -> None:
+    def __init__(self, space: ProductSpace, dtype: np.dtype) -> None:
         super().__init__()
         self.space = space
         mesh = space.mesh

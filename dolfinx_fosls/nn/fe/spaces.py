@@ -62,7 +62,7 @@ class Factor:
 
 
 @dataclass(frozen=True, eq=False)
-class Space:
+class ProductSpace:
     """A product of finite element spaces on one mesh. Never changed, so copies share it.
 
     Attributes:
@@ -74,7 +74,7 @@ class Space:
     factors: tuple[Factor, ...]
     fields: dict[str, tuple[int, ...]]
 
-    def __deepcopy__(self, memo: dict) -> "Space":
+    def __deepcopy__(self, memo: dict) -> "ProductSpace":
         return self
 
     @property

@@ -14,7 +14,7 @@ from dolfinx_fosls.nn.network import Network
 def write_pt2(network: Network, path: Path, header: dict[str, str]) -> None:
     """Write a program for `torch.export.load`, with the header as the extra file "fosls.json"."""
     portable = copy.deepcopy(network).cpu().eval()
-    example = portable._like.new_zeros(5, network.in_features)
+    example = portable.like.new_zeros(5, network.in_features)
     batch = {0: torch.export.Dim("n")}
     program = torch.export.export(portable, (example,), dynamic_shapes=(batch,), strict=False)
     for node in program.graph.nodes:

@@ -18,7 +18,7 @@ from dolfinx_fosls.nn.io.model_files import (
     write_arrays,
 )
 from dolfinx_fosls.nn.losses.loss import Functional, Loss
-from dolfinx_fosls.nn.losses.parameters import Family
+from dolfinx_fosls.nn.losses.parameters import ParameterTerms
 from dolfinx_fosls.nn.losses.residual_map import ResidualMap
 
 FORMAT = "dolfinx_fosls.loss"
@@ -38,14 +38,14 @@ def save_loss(functional: Functional, path: PathLike) -> None:
     if Path(path).suffix.lower() != ".safetensors":
         raise InputError(f"a loss is saved as .safetensors, not as {Path(path).name}")
     structure, arrays = pack_space(functional.space)
-    holders = (functional, functional.residuals, functional.residuals.matrix, functional.family)
+    holders = (functional, functional.residuals, functional.residuals.matrix, functional.terms)
     for holder, (prefix, names) in zip(holders, _ARRAYS.items(), strict=True):
         arrays |= {prefix + name: getattr(holder, name) for name in names}
     header = {
         "format": FORMAT,
         "format_version": str(FORMAT_VERSION),
         "written_by": f"dolfinx_fosls {__version__}",
-        "structure": json.dumps(structure | {"parameters": functional.family.names}),
+        "structure": json.dumps(structure | {"parameters": functional.terms.names}),
     }
     with atomic_path(path) as temporary:
         write_arrays(temporary, header, arrays)
@@ -68,7 +68,10 @@ def _restore(structure: dict[str, Any], arrays: dict[str, np.ndarray]) -> Functi
     own, by_cell, entries, terms = (
         [arrays[prefix + name] for name in names] for prefix, names in _ARRAYS.items()
     )
-    space, family = unpack_space(structure, arrays), Family(tuple(structure["parameters"]), *terms)
+    space, family = (
+        unpack_space(structure, arrays),
+        ParameterTerms(tuple(structure["parameters"]), *terms),
+    )
     (fixed, fixed_values, pinned, cell_order), (cells, remainder) = own, by_cell
     _expect(fixed.dtype == bool and fixed.shape == (sum(space.counts),), "fixed")
     free, num_terms = int((~fixed).sum()), len(family.powers)

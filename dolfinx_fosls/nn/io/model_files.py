@@ -16,7 +16,7 @@ from dolfinx_fosls.errors import FileError, InputError
 from dolfinx_fosls.nn.fe.functions import BasisNetwork, FunctionNetwork
 from dolfinx_fosls.nn.fe.mesh_network import CONSTRUCTIONS, MeshNetwork
 from dolfinx_fosls.nn.fe.simplices import Simplices, digest
-from dolfinx_fosls.nn.fe.spaces import MAPPINGS, Element, Factor, Space
+from dolfinx_fosls.nn.fe.spaces import MAPPINGS, Element, Factor, ProductSpace
 from dolfinx_fosls.nn.io.export import write_onnx, write_pt2
 from dolfinx_fosls.nn.layers import Layer
 from dolfinx_fosls.nn.network import Network
@@ -121,11 +121,11 @@ def _checksum(header: dict[str, str], arrays: dict[str, np.ndarray]) -> str:
 
 
 def _write_safetensors(network: Network, path: Path, header: dict[str, str]) -> None:
-    structure: dict[str, Any] = {"dtype": str(network._like.dtype).removeprefix("torch.")}
+    structure: dict[str, Any] = {"dtype": str(network.like.dtype).removeprefix("torch.")}
     arrays: dict[str, np.ndarray] = {}
     if isinstance(network, MeshNetwork):
-        description, arrays = pack_space(network._space)
-        structure |= description | {"kind": "basis", "construction": network._construction}
+        description, arrays = pack_space(network.space)
+        structure |= description | {"kind": "basis", "construction": network.construction}
         if isinstance(network, FunctionNetwork):
             structure["kind"] = "function"
             arrays["coefficients"] = network.coefficients.detach().cpu().numpy()
@@ -161,7 +161,7 @@ def _restore(structure: dict[str, Any], arrays: dict[str, np.ndarray]) -> Networ
     return network.float() if structure["dtype"] == "float32" else network
 
 
-def pack_space(space: Space) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def pack_space(space: ProductSpace) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """A space as a description for JSON and named arrays."""
     factors, arrays = [], {"vertices": space.mesh.vertices, "cells": space.mesh.cells}
     for i, factor in enumerate(space.factors):
@@ -173,7 +173,7 @@ def pack_space(space: Space) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     return {"factors": factors, "fields": space.fields}, arrays
 
 
-def unpack_space(description: dict[str, Any], arrays: dict[str, np.ndarray]) -> Space:
+def unpack_space(description: dict[str, Any], arrays: dict[str, np.ndarray]) -> ProductSpace:
     """The inverse of `pack_space`. Raises ValueError or LookupError if the parts do not fit."""
     cells, vertices = arrays["cells"], arrays["vertices"]
     _expect(cells.min() >= 0 and cells.shape[1:] == (vertices.shape[1] + 1,), "cells")
@@ -187,7 +187,9 @@ def unpack_space(description: dict[str, Any], arrays: dict[str, np.ndarray]) -> 
         _expect(0 <= dofs.min() <= dofs.max() <= facts["count"], "dofs")
         element = Element(facts["name"], facts["degree"], facts["mapping"], table, entities)
         factors.append(Factor(element, dofs, facts["count"]))
-    return Space(mesh, tuple(factors), {k: tuple(v) for k, v in description["fields"].items()})
+    return ProductSpace(
+        mesh, tuple(factors), {k: tuple(v) for k, v in description["fields"].items()}
+    )
 
 
 def _expect(condition: object, what: str) -> None:

@@ -55,13 +55,13 @@ class _Graph:
 
 def to_onnx(network: Network) -> onnx.ModelProto:
     """A model from "points" (n, in_features) to "values" (n, out_features)."""
-    g = _Graph(network._like.new_empty(0, device="cpu").numpy().dtype)
+    g = _Graph(network.like.new_empty(0, device="cpu").numpy().dtype)
     nan = g("ReduceMax", g("Cast", g("IsNaN", "points"), to=TensorProto.INT32), [1])
     nan = g("Cast", nan, to=TensorProto.BOOL)
     x = g("Where", nan, 0.0, "points")
     if isinstance(network, MeshNetwork):
-        cell = _search(g, network._locator, x)
-        found = g("Less", cell, network._space.mesh.num_cells)
+        cell = _search(g, network.locator, x)
+        found = g("Less", cell, network.space.mesh.num_cells)
         values = _in_cells(g, network, x, g("Where", found, cell, 0))
         values = g("Where", g("Unsqueeze", found, [1]), values, 0.0)
     else:
@@ -121,7 +121,7 @@ def _search(g: _Graph, locator: Locator, x: str) -> str:
 
 
 def _in_cells(g: _Graph, network: MeshNetwork, x: str, cell: str) -> str:
-    space, mesh, d = network._space, network._space.mesh, network.in_features
+    space, mesh, d = network.space, network.space.mesh, network.in_features
     gradients = g("Gather", mesh.frames[:, 1:], cell)
     offsets = g("Unsqueeze", g("Sub", x, g("Gather", mesh.frames[:, 0], cell)), [1])
     local = g.sum(g("Mul", gradients, offsets), 2)

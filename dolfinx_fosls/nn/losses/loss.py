@@ -12,8 +12,8 @@ from torch import Tensor
 from dolfinx_fosls.common.files import PathLike
 from dolfinx_fosls.errors import InputError, UnsupportedError
 from dolfinx_fosls.nn.fe.functions import FunctionNetwork
-from dolfinx_fosls.nn.fe.spaces import Space
-from dolfinx_fosls.nn.losses.parameters import Family
+from dolfinx_fosls.nn.fe.spaces import ProductSpace
+from dolfinx_fosls.nn.losses.parameters import ParameterTerms
 from dolfinx_fosls.nn.losses.preconditioner import Preconditioner
 from dolfinx_fosls.nn.losses.residual_map import ResidualMap
 from dolfinx_fosls.nn.losses.tensors import as_rows
@@ -26,18 +26,18 @@ class Functional:
     Attributes:
         space: The network's space, with all its shape functions.
         fixed: Which of its coefficients the essential conditions set.
-        fixed_values: Their constant part, then that of each of the family's terms.
+        fixed_values: Their constant part, then that of each of the `terms`.
         pinned: Free coefficients that would remove the functional's null modes if held.
         cell_order: For each cell of `per_cell`, its place among the space's cells.
     """
 
-    space: Space
+    space: ProductSpace
     fixed: np.ndarray
     fixed_values: np.ndarray
     pinned: np.ndarray
     cell_order: np.ndarray
     residuals: ResidualMap
-    family: Family
+    terms: ParameterTerms
 
     def __deepcopy__(self, memo: dict) -> "Functional":
         return self
@@ -61,7 +61,7 @@ class Loss(torch.nn.Module):
     def __init__(self, functional: Functional) -> None:
         super().__init__()
         self._functional = functional
-        space, family = functional.space, functional.family
+        space, terms = functional.space, functional.terms
         self._free = np.flatnonzero(~functional.fixed)
         self.num_coefficients = len(self._free)
         self.coefficient_slices = {
@@ -71,7 +71,7 @@ class Loss(torch.nn.Module):
         self.num_cells = space.mesh.num_cells
         self.parameter_ranges = {
             name: (low, high)
-            for name, (low, high) in zip(family.names, family.ranges.tolist(), strict=True)
+            for name, (low, high) in zip(terms.names, terms.ranges.tolist(), strict=True)
         }
         self.register_buffer("_like", torch.empty(0, dtype=torch.float64), persistent=False)
 
@@ -106,16 +106,16 @@ class Loss(torch.nn.Module):
                 condition number bounded for elliptic problems.
         """
         functional, count = self._functional, self.num_coefficients
-        family = functional.family
-        if parameters is None and family.names:
-            low, high = family.ranges.T
+        terms = functional.terms
+        if parameters is None and terms.names:
+            low, high = terms.ranges.T
             parameters = np.where(low > 0, np.sqrt(abs(low * high)), (low + high) / 2)
-        factors = family.factors(parameters, torch.empty(0, dtype=torch.float64)).detach()
+        factors = terms.factors(parameters, torch.empty(0, dtype=torch.float64)).detach()
         if factors.ndim != 1:
             raise InputError("a preconditioner is built for one set of parameters, not a batch")
-        terms, entries = family.products
-        where = (np.arange(count + len(terms)), np.r_[np.arange(count), entries])
-        weights = np.r_[np.ones(count), factors.numpy()[terms]]
+        term, entries = terms.products
+        where = (np.arange(count + len(term)), np.r_[np.arange(count), entries])
+        weights = np.r_[np.ones(count), factors.numpy()[term]]
         inputs = sp.csr_array((weights, where), shape=(len(weights), count + 1))[:, :count]
         operator = (functional.residuals.matrix[:, :-1] @ inputs).tocsc()
         ends = [0, *(part.stop for part in self.coefficient_slices.values())]
@@ -143,7 +143,7 @@ class Loss(torch.nn.Module):
         """
         if (
             not isinstance(network, FunctionNetwork)
-            or network._space.fingerprint != self._functional.space.fingerprint
+            or network.space.fingerprint != self._functional.space.fingerprint
         ):
             raise InputError(
                 f"expected the fields {list(self.coefficient_slices)} on this "
@@ -169,7 +169,7 @@ class Loss(torch.nn.Module):
         if self._like.dtype not in (torch.float32, torch.float64):
             raise UnsupportedError(f"the loss needs float32 or float64, not {self._like.dtype}")
         free = as_rows(coefficients, self.num_coefficients, "coefficients").to(self._like.dtype)
-        factors = self._functional.family.factors(parameters, free)
+        factors = self._functional.terms.factors(parameters, free)
         try:
             batch = np.broadcast_shapes(free.shape[:-1], factors.shape[:-1])
         except ValueError:
@@ -180,7 +180,7 @@ class Loss(torch.nn.Module):
         return free.expand(*batch, -1), factors.expand(*batch, -1)
 
     def _inputs(self, coefficients: Any, parameters: Any) -> tuple[Tensor, torch.Size]:
-        inputs = self._functional.family.inputs(*self._arguments(coefficients, parameters))
+        inputs = self._functional.terms.inputs(*self._arguments(coefficients, parameters))
         batch = inputs.shape[:-1]
         return inputs.reshape(batch.numel(), inputs.shape[-1]), batch
 

@@ -12,10 +12,10 @@ from dolfinx_fosls.nn.losses.tensors import as_rows
 
 
 @dataclass(frozen=True, eq=False)
-class Family:
+class ParameterTerms:
     """Residuals that are sums of terms, each with a power of one parameter as its factor.
 
-    A single problem is a family without parameters.
+    A single problem has no parameters and no terms.
 
     Attributes:
         names: Of the parameters.

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from dolfinx_fosls.common.parallel import any_rank, collective_errors
 from dolfinx_fosls.errors import UnsupportedError
 from dolfinx_fosls.nn.losses.loss import Functional
-from dolfinx_fosls.nn.losses.parameters import Family
+from dolfinx_fosls.nn.losses.parameters import ParameterTerms
 from dolfinx_fosls.nn.losses.residual_map import ResidualMap
 from dolfinx_fosls.problems.forms.discretization import Discretization
 from dolfinx_fosls.translate.losses.decomposition import Sample, Term, decompose
@@ -19,7 +19,7 @@ from dolfinx_fosls.translate.networks.coefficients import CoefficientMap
 _CHUNK_ENTRIES = 2**18
 
 
-class Assembler:
+class FunctionalBuilder:
     """Builds the functional of a discretization, or of a family around it. All collective."""
 
     def __init__(self, discretization: Discretization, mapping: CoefficientMap) -> None:
@@ -33,7 +33,7 @@ class Assembler:
         values = self.mapping.coefficients(self.discretization.functions)[self.fixed]
         return self._functional(self.tabulation.blocks, values, [], [], np.empty((0, 2)))
 
-    def family(
+    def parametric(
         self, member: Callable[[np.ndarray], Discretization], names: list[str], ranges: np.ndarray
     ) -> Functional:
         """The functional of all members, which are on the discretization's spaces."""
@@ -80,7 +80,7 @@ class Assembler:
         matrices, owners, remainders = zip(*self.comm.allgather(local), strict=True)
         starts = np.cumsum([0, *map(len, remainders)])
         cells = np.concatenate([start + own for start, own in zip(starts, owners, strict=False)])
-        cell_order = np.argsort(mapping._layout.gathered.rows)
+        cell_order = np.argsort(mapping.layout.gathered.rows)
         # In the network's order, in which neighbouring rows use neighbouring coefficients.
         rows = np.argsort(cell_order[cells], kind="stable")
         matrix = sp.vstack(matrices, format="csr")[rows]
@@ -88,7 +88,7 @@ class Assembler:
         used = np.unique(matrix.indices[matrix.indices > count])
         matrix = matrix[:, np.r_[np.arange(count), used, count]]
         matrix.sort_indices()
-        family = Family(
+        parametric = ParameterTerms(
             tuple(names),
             ranges,
             np.array([term.owner for term in terms], dtype=np.int64),
@@ -102,8 +102,10 @@ class Assembler:
         firsts = [mapping.slices[name].start for name in self.discretization.formulation.pinned]
         pinned = np.searchsorted(np.flatnonzero(~self.fixed), firsts)
         residuals = ResidualMap(matrix, cells[rows], np.concatenate(remainders))
-        space = mapping._layout.space
-        return Functional(space, self.fixed, fixed_values, pinned, cell_order, residuals, family)
+        space = mapping.layout.space
+        return Functional(
+            space, self.fixed, fixed_values, pinned, cell_order, residuals, parametric
+        )
 
     def _local_rows(
         self, blocks: Callable[[slice], np.ndarray], terms: Sequence[Term]

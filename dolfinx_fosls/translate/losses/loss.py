@@ -14,7 +14,7 @@ from dolfinx_fosls.nn.losses.loss import Loss
 from dolfinx_fosls.problems import Problem
 from dolfinx_fosls.problems.forms.discretization import Discretization
 from dolfinx_fosls.solvers.solution import Estimator, Solution
-from dolfinx_fosls.translate.losses.assembly import Assembler
+from dolfinx_fosls.translate.losses.assembly import FunctionalBuilder
 from dolfinx_fosls.translate.losses.decomposition import base_point, checked_ranges
 from dolfinx_fosls.translate.networks.building import to_torch
 from dolfinx_fosls.translate.networks.coefficients import CoefficientMap
@@ -48,11 +48,11 @@ class LeastSquaresLoss(Loss):
         parameters: Mapping[str, tuple[float, float]] | None = None,
     ) -> None:
         source = _Source(problem, domain, degree, parameters)
-        assembler = Assembler(source.first, source.mapping)
+        builder = FunctionalBuilder(source.first, source.mapping)
         if source.names:
-            super().__init__(assembler.family(source.member, source.names, source.ranges))
+            super().__init__(builder.parametric(source.member, source.names, source.ranges))
         else:
-            super().__init__(assembler.single())
+            super().__init__(builder.single())
         self._source = source
 
     def __reduce_ex__(self, protocol: Any) -> tuple:
@@ -74,7 +74,7 @@ class LeastSquaresLoss(Loss):
         source = self._source
         with collective_errors(source.domain.comm):
             whole = self._one(coefficients, parameters).cpu().double().numpy()
-            point = self._functional.family.checked(parameters).detach().cpu().double().numpy()
+            point = self._functional.terms.checked(parameters).detach().cpu().double().numpy()
         discretization = source.member(point)
         for name, function in discretization.functions.items():
             function.x.array[:] = source.mapping.matrices[name] @ whole

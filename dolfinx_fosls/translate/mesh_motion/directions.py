@@ -9,7 +9,7 @@ from dolfinx_fosls.nn.fe.simplices import rank_rows
 _FLAT = 1e-7
 
 
-def sliding_directions(
+def admissible_directions(
     points: np.ndarray,
     cells: np.ndarray,
     cell_labels: np.ndarray,

@@ -19,16 +19,16 @@ from dolfinx_fosls.problems.data.context import is_constant, is_zero_number
 from dolfinx_fosls.problems.forms.compiler import compile_forms
 from dolfinx_fosls.problems.forms.discretization import Discretization
 from dolfinx_fosls.solvers.corrections import minimise
-from dolfinx_fosls.translate.mesh_motion.directions import sliding_directions
+from dolfinx_fosls.translate.mesh_motion.directions import admissible_directions
 
 
-class MovingMesh:
-    """A problem on a private copy of a domain, whose vertices move. Everything is collective.
+class VertexFunctional:
+    """A problem's minimum on a private copy of a domain, whose vertices move. All collective.
 
     Attributes:
         points: All vertices where they start, by their global numbers.
         cells: All cells, as rows of `points`.
-        directions: The admissible displacements; see `sliding_directions`.
+        directions: The admissible displacements; see `admissible_directions`.
     """
 
     def __init__(self, problem: Problem, domain: Domain, degree: int) -> None:
@@ -58,13 +58,13 @@ class MovingMesh:
         regions, sides, held = map(self._whole, self._labels)
         region = np.unique(regions, axis=0, return_inverse=True)[1].ravel()
         side = rank_rows(np.vstack([sides.reshape(-1, sides.shape[2]), 0 * sides[0, :1]]))[:-1]
-        self.directions = sliding_directions(self.points, self.cells, region, side, held)
+        self.directions = admissible_directions(self.points, self.cells, region, side, held)
         self._shifts = fem.functionspace(mesh, ("Lagrange", 1, (domain.dim,)))
 
     def domain(self, points: np.ndarray) -> Domain:
         """A new Domain with the same cells and tags, and these vertices."""
         patch, original = replace(self._patch, points=points[self._patch.ids]), self._original
-        return from_patch(self.comm, patch, original._cell_groups, original._facet_groups)
+        return from_patch(self.comm, patch, original.cell_groups, original.facet_groups)
 
     def solve(self, points: np.ndarray) -> np.ndarray:
         """Minimise the functional with these vertices, and return its part in each cell.

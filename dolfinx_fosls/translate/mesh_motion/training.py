@@ -20,7 +20,7 @@ from dolfinx_fosls.problems import Problem
 from dolfinx_fosls.solvers import Solution, solve
 from dolfinx_fosls.solvers.solution import Estimator
 from dolfinx_fosls.translate.losses.loss import checked_problem
-from dolfinx_fosls.translate.mesh_motion.shape_derivative import MovingMesh
+from dolfinx_fosls.translate.mesh_motion.shape_derivative import VertexFunctional
 
 _DISTORTION_WEIGHT = 0.02
 _LEAST_VOLUME_KEPT = 0.25  # by any cell in one step
@@ -46,7 +46,7 @@ class VertexLoss(torch.nn.Module):
 
     def __init__(self, problem: Problem, domain: Any, degree: int = 1) -> None:
         super().__init__()
-        self._mesh = MovingMesh(checked_problem(problem), as_domain(domain), degree)
+        self._mesh = VertexFunctional(checked_problem(problem), as_domain(domain), degree)
         self.vertices = torch.tensor(self._mesh.points)
         self.cells = torch.tensor(self._mesh.cells)
 
@@ -79,7 +79,7 @@ class VertexLoss(torch.nn.Module):
 
 class _Minimum(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, vertices: Tensor, mesh: MovingMesh) -> Tensor:
+    def forward(ctx: Any, vertices: Tensor, mesh: VertexFunctional) -> Tensor:
         total = mesh.solve(_admissible(mesh, vertices)).sum()
         if ctx.needs_input_grad[0]:
             gradient = mesh.directions @ (mesh.directions.T @ mesh.gradient().ravel())
@@ -124,7 +124,7 @@ def train_vertices(
     """
     if not isinstance(steps, Integral) or isinstance(steps, bool) or steps < 0:
         raise InputError(f"steps must be a non-negative integer, got {steps!r}")
-    mesh = MovingMesh(checked_problem(problem), as_domain(domain), degree)
+    mesh = VertexFunctional(checked_problem(problem), as_domain(domain), degree)
     state = _State(mesh, mesh.points)
     states = [(state.functional, state.objective)]
     pairs: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_MEMORY)
@@ -154,7 +154,7 @@ class _State:
     The second part is small, and grows without bound as a cell goes flat.
     """
 
-    def __init__(self, mesh: MovingMesh, points: np.ndarray) -> None:
+    def __init__(self, mesh: VertexFunctional, points: np.ndarray) -> None:
         self.mesh, self.points = mesh, points
         self.squares = mesh.solve(points)
         self.functional = float(self.squares.sum())
@@ -225,16 +225,16 @@ def _line_search(
     return None
 
 
-def _edges(mesh: MovingMesh, points: np.ndarray) -> np.ndarray:
+def _edges(mesh: VertexFunctional, points: np.ndarray) -> np.ndarray:
     corners = points[mesh.cells]
     return corners[:, 1:] - corners[:, :1]
 
 
-def _volume_ratios(mesh: MovingMesh, points: np.ndarray, before: np.ndarray) -> np.ndarray:
+def _volume_ratios(mesh: VertexFunctional, points: np.ndarray, before: np.ndarray) -> np.ndarray:
     return np.linalg.det(_edges(mesh, points)) / np.linalg.det(_edges(mesh, before))
 
 
-def _admissible(mesh: MovingMesh, vertices: Tensor) -> np.ndarray:
+def _admissible(mesh: VertexFunctional, vertices: Tensor) -> np.ndarray:
     """The vertices without the forbidden part of their displacement."""
     shift = (vertices.detach().cpu().double().numpy() - mesh.points).ravel()
     points = mesh.points + (mesh.directions @ (mesh.directions.T @ shift)).reshape(vertices.shape)

@@ -10,7 +10,7 @@ from dolfinx_fosls.common.parallel import collective_errors
 from dolfinx_fosls.errors import InputError
 from dolfinx_fosls.nn import BasisNetwork, FunctionNetwork
 from dolfinx_fosls.nn.fe.mesh_network import construction_for
-from dolfinx_fosls.nn.fe.spaces import Space
+from dolfinx_fosls.nn.fe.spaces import ProductSpace
 from dolfinx_fosls.problems import Problem
 from dolfinx_fosls.solvers import Solution
 from dolfinx_fosls.translate.networks.coefficients import CoefficientMap
@@ -93,10 +93,10 @@ def basis_network(
     discretization = source.discretize(domain, degree)
     mapping = CoefficientMap(discretization.spaces)
     fixed = mapping.mask({name: c.dofs for name, c in discretization.constraints.items()})
-    space = mapping._layout.space
+    space = mapping.layout.space
     masks = np.split(fixed, np.cumsum(space.counts)[:-1])
     factors = tuple(f.without(mask) for f, mask in zip(space.factors, masks, strict=True))
-    return BasisNetwork(Space(space.mesh, factors, space.fields), construction)
+    return BasisNetwork(ProductSpace(space.mesh, factors, space.fields), construction)
 
 
 def _named_functions(source: Fields) -> dict[str, fem.Function]:

@@ -11,7 +11,7 @@ from dolfinx import fem
 from dolfinx_fosls.errors import InputError
 from dolfinx_fosls.nn import FunctionNetwork
 from dolfinx_fosls.translate.networks.elements import tidy
-from dolfinx_fosls.translate.networks.layout import Layout
+from dolfinx_fosls.translate.networks.layout import Layout, same_mesh
 
 
 class CoefficientMap:
@@ -40,7 +40,7 @@ class CoefficientMap:
         if any(len(space.component()) for space in spaces.values()):
             raise InputError("a part of a mixed or blocked space must be collapsed first")
         self._spaces = dict(spaces)
-        layout = self._layout = Layout(spaces)
+        layout = self.layout = Layout(spaces)
         self.num_coefficients = sum(layout.space.counts)
         self.slices = layout.space.slices(layout.space.counts)
         cell_map = layout.mesh.topology.index_map(layout.mesh.topology.dim)
@@ -53,12 +53,12 @@ class CoefficientMap:
         theirs: dict[str, Any] = {}
         for name, space in self._spaces.items():
             other = theirs[name] = getattr(functions.get(name), "function_space", None)
-            same_mesh = other is not None and other.mesh._cpp_object is space.mesh._cpp_object
-            if not same_mesh or theirs[name].ufl_element() != space.ufl_element():
+            on_mesh = other is not None and same_mesh(other.mesh, space.mesh)
+            if not on_mesh or theirs[name].ufl_element() != space.ufl_element():
                 raise InputError(f"the field {name!r} needs a Function in this map's space")
         # An equal space, such as a collapsed part, may number its dofs differently.
         identical = all(theirs[name] is space for name, space in self._spaces.items())
-        layout = self._layout if identical else Layout(theirs)
+        layout = self.layout if identical else Layout(theirs)
         return layout.coefficients({name: functions[name] for name in self._spaces})
 
     def functions(self, coefficients: Any) -> dict[str, fem.Function]:
@@ -79,18 +79,18 @@ class CoefficientMap:
 
     def network(self, coefficients: Any) -> FunctionNetwork:
         """The network with a copy of these coefficients."""
-        return FunctionNetwork(self._layout.space, coefficients)
+        return FunctionNetwork(self.layout.space, coefficients)
 
     def mask(self, dofs: Mapping[str, np.ndarray]) -> np.ndarray:
         """Which coefficients the given local dofs, of any rank, depend on. Collective."""
         local = [self.matrices[name][numbers].indices for name, numbers in dofs.items()]
         result = np.zeros(self.num_coefficients, dtype=bool)
-        for positions in self._layout.mesh.comm.allgather(local):
+        for positions in self.layout.mesh.comm.allgather(local):
             result[np.concatenate([np.empty(0, dtype=np.int64), *positions])] = True
         return result
 
     def _matrix(self, name: str) -> sp.csr_array:
-        layout, dofmap = self._layout, self._spaces[name].dofmap
+        layout, dofmap = self.layout, self._spaces[name].dofmap
         size = (dofmap.index_map.size_local + dofmap.index_map.num_ghosts) * dofmap.index_map_bs
         offsets = np.cumsum([0, *layout.space.counts])
         rows, columns, values = ([np.empty(0, dtype=np.int64)] for _ in range(3))

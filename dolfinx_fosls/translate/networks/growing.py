@@ -10,7 +10,7 @@ from dolfinx_fosls.errors import InputError, MeshError
 from dolfinx_fosls.mesh import as_domain
 from dolfinx_fosls.nn import FunctionNetwork
 from dolfinx_fosls.nn.fe.simplices import Simplices
-from dolfinx_fosls.nn.fe.spaces import Element, Space, number_dofs
+from dolfinx_fosls.nn.fe.spaces import Element, ProductSpace, number_dofs
 from dolfinx_fosls.nn.search.halfspaces import half_spaces
 from dolfinx_fosls.translate.networks.gathering import GatheredMesh
 
@@ -29,12 +29,12 @@ def grow(network: FunctionNetwork, finer: Any) -> FunctionNetwork:
     if not isinstance(network, FunctionNetwork):
         raise InputError(f"grow takes the network of a function, not a {type(network).__name__}")
     gathered = GatheredMesh(as_domain(finer).mesh)
-    fine, old = gathered.simplices, network._space
+    fine, old = gathered.simplices, network.space
     if fine.dim != old.mesh.dim:
         raise MeshError(f"a network in {old.mesh.dim}D cannot grow to a mesh in {fine.dim}D")
     coarse = FunctionNetwork(old, network.coefficients)  # In float64 and on the CPU.
     parents, corners = _parents(coarse, fine)
-    weights = coarse._shapes.split(coarse.coefficients.detach())
+    weights = coarse.shapes.split(coarse.coefficients.detach())
 
     numbered = {e: number_dofs(e, gathered.nodes) for e in {f.element for f in old.factors}}
     pieces = []
@@ -44,14 +44,14 @@ def grow(network: FunctionNetwork, finer: Any) -> FunctionNetwork:
         for block in fine.blocks():
             polynomials = np.tensordot(weight.numpy()[factor.dofs[parents[block]]], table, 1)
             pieces[-1][new.dofs[block]] = _restrict(factor.element, polynomials, corners[block])
-    space = Space(fine, tuple(numbered[f.element] for f in old.factors), old.fields)
-    return FunctionNetwork(space, np.concatenate(pieces), network._construction).to(network._like)
+    space = ProductSpace(fine, tuple(numbered[f.element] for f in old.factors), old.fields)
+    return FunctionNetwork(space, np.concatenate(pieces), network.construction).to(network.like)
 
 
 def _parents(coarse: FunctionNetwork, fine: Simplices) -> tuple[np.ndarray, np.ndarray]:
     """Each fine cell's coarse cell, and its vertices' barycentric coordinates in that."""
-    mesh, points = coarse._space.mesh, fine.corners()
-    parents = coarse._locator(torch.from_numpy(points.mean(axis=1))).numpy()
+    mesh, points = coarse.space.mesh, fine.corners()
+    parents = coarse.locator(torch.from_numpy(points.mean(axis=1))).numpy()
     corners = mesh.barycentric(parents, points)
     rounding = 1e-12 + 16 * half_spaces(mesh, np.dtype(np.float64)).blur[parents]
     astray = (parents < 0) | (corners.min(axis=(1, 2)) < -rounding)

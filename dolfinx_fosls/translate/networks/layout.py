@@ -10,7 +10,7 @@ from dolfinx import fem, la
 from dolfinx_fosls.common.parallel import any_rank, collective_errors
 from dolfinx_fosls.errors import InputError, UnsupportedError
 from dolfinx_fosls.nn.fe.simplices import rank_rows
-from dolfinx_fosls.nn.fe.spaces import Space, number_dofs
+from dolfinx_fosls.nn.fe.spaces import ProductSpace, number_dofs
 from dolfinx_fosls.translate.networks.elements import Primitive, primitive
 from dolfinx_fosls.translate.networks.gathering import GatheredMesh
 
@@ -35,7 +35,7 @@ class Layout:
             raise InputError("expected one or more fields with strings as names")
         first, *others = spaces.values()
         self.mesh = first.mesh
-        if any(other.mesh._cpp_object is not self.mesh._cpp_object for other in others):
+        if not all(same_mesh(other.mesh, self.mesh) for other in others):
             raise InputError(f"the fields {list(spaces)} must live on one mesh")
         self.gathered = GatheredMesh(self.mesh, root)
         self.leaves: list[Leaf] = []
@@ -49,7 +49,7 @@ class Layout:
             if self.gathered.here:
                 factor = {p: number_dofs(p.element, self.gathered.nodes) for p in primitives}
                 factors = tuple(factor[leaf.primitive] for leaf in self.leaves)
-                self.space = Space(self.gathered.simplices, factors, fields)
+                self.space = ProductSpace(self.gathered.simplices, factors, fields)
 
     def coefficients(self, functions: Mapping[str, fem.Function]) -> np.ndarray:
         """The functions' coefficients in the network's order; empty if not `gathered.here`."""
@@ -99,6 +99,11 @@ class Layout:
         by_group = np.argsort(group.astype(np.uint16), kind="stable")
         for cells in np.split(by_group, np.cumsum(np.bincount(group))[:-1]):
             yield cells, element.to_sorted(tuple(orders[cells[0]].tolist()), int(info[cells[0]]))
+
+
+def same_mesh(a: Any, b: Any) -> bool:
+    """Whether two Python objects wrap one DOLFINx mesh."""
+    return a._cpp_object is b._cpp_object  # noqa: SLF001
 
 
 def _ghosted_values(name: str, function: fem.Function) -> np.ndarray:

@@ -9,7 +9,7 @@ import torch
 from training_cases import MIXED, PLAIN, two_materials
 
 import dolfinx_fosls as fosls
-from dolfinx_fosls.translate.mesh_motion.directions import sliding_directions
+from dolfinx_fosls.translate.mesh_motion.directions import admissible_directions
 
 
 def volumes(points, cells):
@@ -75,7 +75,7 @@ def test_the_tip_of_a_slit_stays():
     points = np.array([[0, 0], [1, 0], [0, 1], [-1, 0], [0, -1], [1, 0]], dtype=float)
     cells = np.array([[0, i, i + 1] for i in range(1, 5)])
     none = np.zeros(cells.shape, dtype=int)
-    assert sliding_directions(points, cells, none[:, 0], none, none > 0).shape == (12, 0)
+    assert admissible_directions(points, cells, none[:, 0], none, none > 0).shape == (12, 0)
 
 
 @pytest.mark.parallel
