@@ -1,11 +1,15 @@
 """Collective error handling: what fails on one rank is raised on all, so that none hangs."""
 
+import gc
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from mpi4py import MPI
 
 from dolfinx_fosls import errors
+
+# More than a solve or a refinement takes between two checks.
+_SPARE_COMMUNICATORS = 48
 
 
 @contextmanager
@@ -53,3 +57,33 @@ def on_root[T](comm: MPI.Comm, work: Callable[[], T], doing: str | None = None) 
 def any_rank(comm: MPI.Comm, condition: object) -> bool:
     """Whether `condition` holds on at least one rank."""
     return bool(comm.allreduce(bool(condition), op=MPI.LOR))
+
+
+def require_communicators(comm: MPI.Comm) -> None:
+    """Raise while a few communicators are left, since DOLFINx aborts when it gets none."""
+    if _has_spare_communicators(comm):
+        return
+    gc.collect()
+    if not _has_spare_communicators(comm):
+        raise errors.FoslsError(
+            "MPI is running out of communicators (MPICH has 2048), because too many meshes, "
+            "function spaces or Solvers are alive; each solution keeps its mesh. Reuse one "
+            "Domain, or keep numbers, arrays or networks in place of solutions on many meshes"
+        )
+
+
+def _has_spare_communicators(comm: MPI.Comm) -> bool:
+    """MPI has no query for this, so take them and give them back."""
+    handler, taken = comm.Get_errhandler(), []
+    comm.Set_errhandler(MPI.ERRORS_RETURN)
+    try:
+        with suppress(MPI.Exception):
+            while len(taken) < _SPARE_COMMUNICATORS:
+                taken.append(comm.Dup())
+        enough = len(taken) == _SPARE_COMMUNICATORS
+    finally:
+        for duplicate in taken:
+            duplicate.Free()
+        comm.Set_errhandler(handler)
+        handler.Free()
+    return not any_rank(comm, not enough)

@@ -9,6 +9,7 @@ import dolfinx
 import numpy as np
 import ufl
 
+from dolfinx_fosls.common.parallel import require_communicators
 from dolfinx_fosls.mesh.exchange import Route, find_sharers, offset, swap
 
 
@@ -103,6 +104,7 @@ class Patch:
         rank that holds it and is numbered by first appearance, so the global numbering depends on
         the sequence of cells alone, and not on where the ranks cut it.
         """
+        require_communicators(comm)
         patch = self.compacted()
         sharers = patch.sharers(comm)
         owners = np.full(len(patch.ids), comm.rank, np.int32)

@@ -20,6 +20,7 @@ from dolfinx_fosls.mesh.bisection.lineage import (
 )
 from dolfinx_fosls.mesh.bisection.rules import rules
 from dolfinx_fosls.mesh.exchange import Route, ranges
+from dolfinx_fosls.mesh.functions import function_space, new_function
 
 _UNRELATED = (
     "the Function lives on another mesh, which is neither this one nor one that it was refined "
@@ -79,9 +80,11 @@ def prolong(
     for function in functions:
         element = function.function_space.ufl_element()
         coefficients.check_nested(element)
-        result = dolfinx.fem.Function(
-            dolfinx.fem.functionspace(mesh, element), name=function.name, dtype=function.dtype
-        )
+        space = function_space(mesh, element)
+        if function.dtype == np.float64:
+            result = new_function(space, function.name)
+        else:
+            result = dolfinx.fem.Function(space, name=function.name, dtype=function.dtype)
         prolongation(function, result)
         results.append(result)
     return results

@@ -10,6 +10,7 @@ from dolfinx import fem, la
 from dolfinx_fosls.common.parallel import any_rank, collective_errors
 from dolfinx_fosls.errors import InputError
 from dolfinx_fosls.mesh import Domain
+from dolfinx_fosls.mesh.functions import new_function
 from dolfinx_fosls.problems.boundary.conditions import Condition, locate
 from dolfinx_fosls.problems.data import callables, sampling
 from dolfinx_fosls.problems.data.context import (
@@ -69,7 +70,7 @@ def _interpolate(
     label: str,
     blocks: np.ndarray,
 ) -> np.ndarray:
-    function = fem.Function(space)
+    function = new_function(space)
     shape = field.view(function).ufl_shape
     if isinstance(field, H1) and is_constant(value):
         function.x.array.reshape(-1, *shape)[:] = constant_array(value, label, [shape])
@@ -121,14 +122,15 @@ def _normal_moments(
     flux = context.facet_data(condition.value, label, facets, shape[:-1], shape)
     if flux.ufl_shape == shape:
         flux = ufl.dot(flux, normal)
-    ones = fem.Function(space)
+    ones = new_function(space)
     ones.x.array[:] = 1.0
     ds = facet_measure(domain, facets)
     degree = data_degree(flux, context.degree) + context.degree
 
     def moments(trace: Expr, measure: ufl.Measure) -> np.ndarray:
         (form,) = compile_forms(domain.mesh, [ufl.inner(trace, ufl.dot(test, normal)) * measure])
-        vector = fem.assemble_vector(form)
+        vector = new_function(space).x
+        fem.assemble_vector(vector.array, form)
         vector.scatter_reverse(la.InsertMode.add)
         vector.scatter_forward()
         return vector.array[dofs]

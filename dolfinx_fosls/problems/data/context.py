@@ -13,9 +13,10 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_fosls.common.parallel import any_rank
+from dolfinx_fosls.common.parallel import any_rank, require_communicators
 from dolfinx_fosls.errors import InputError
 from dolfinx_fosls.mesh import Domain
+from dolfinx_fosls.mesh.functions import function_space, new_function
 from dolfinx_fosls.problems.data import callables, sampling
 from dolfinx_fosls.problems.data.callables import Shape, shape_error
 from dolfinx_fosls.problems.forms.compiler import compile_expression
@@ -41,6 +42,7 @@ class Context:
     """What a problem needs to state itself on one mesh. All methods are collective."""
 
     def __init__(self, domain: Domain, degree: int) -> None:
+        require_communicators(domain.comm)
         self.domain = domain
         self.degree = degree
         self.dim: int = domain.dim
@@ -241,7 +243,7 @@ class Context:
         """A piecewise constant with a value for each set of cells, and zero elsewhere."""
         mesh, shape = self.domain.mesh, pieces[0][1].shape
         element = basix.ufl.element("DG", mesh.basix_cell(), 0, shape=shape or None)
-        function = fem.Function(fem.functionspace(mesh, element))
+        function = new_function(function_space(mesh, element))
         for cells, value in pieces:
             function.x.array.reshape(-1, *shape)[function.function_space.dofmap.list[cells, 0]] = (
                 value

@@ -13,6 +13,7 @@ from dolfinx import fem
 
 from dolfinx_fosls.common.parallel import collective_errors
 from dolfinx_fosls.mesh import Domain
+from dolfinx_fosls.mesh.functions import function_space, new_function
 from dolfinx_fosls.problems.data.callables import Shape, sample
 from dolfinx_fosls.problems.forms.symbolic import Expr
 
@@ -128,8 +129,8 @@ def _interpolants(
     index = -1 if values is None else shapes.index(values.shape[1:])
     shape = shapes[max(0, domain.comm.allreduce(index, op=MPI.MAX))]
     element = basix.ufl.blocked_element(scalar, shape) if shape else scalar
-    space = fem.functionspace(domain.mesh, element)
-    results = [fem.Function(space) for _ in groups]
+    space = function_space(domain.mesh, element)
+    results = [new_function(space) for _ in groups]
     if values is not None:
         parts = np.split(values, np.cumsum([len(part) for part in flat])[:-1])
         for result, (cells, _), part in zip(results, groups, parts, strict=True):
