@@ -3,35 +3,53 @@
 import math
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields
 from numbers import Real
 from pathlib import Path
 from typing import Any, Literal
 
 from dolfinx_fosls.adaptivity.history import History
-from dolfinx_fosls.adaptivity.marking import Marking
+from dolfinx_fosls.adaptivity.marking import Doerfler, Marking
 from dolfinx_fosls.common.files import PathLike
 from dolfinx_fosls.errors import InputError
 from dolfinx_fosls.mesh.bisection.refinement import check_bisections
+from dolfinx_fosls.solvers import Solution
 
 type Reason = Literal["tol", "rtol", "max_dofs", "max_levels", "precision", "nothing_marked"]
+CONVERGED: tuple[Reason, ...] = ("tol", "rtol")
+
+
+class DeadEnd(Exception):
+    """There is no next level. All ranks raise it together, and the loop ends with its reason."""
+
+    def __init__(self, reason: Reason) -> None:
+        super().__init__(reason)
+        self.reason = reason
 
 
 @dataclass(frozen=True)
 class Options:
     """The keyword arguments of `adapt`, checked."""
 
-    tol: float | None
-    rtol: float | None
-    max_dofs: int | None
-    max_levels: int | None
-    marking: Marking
-    bisections: int
-    solver: str
-    petsc_options: Mapping[str, Any] | None
-    checkpoint: PathLike | None
-    resume: bool
-    progress: bool | None
+    tol: float | None = None
+    rtol: float | None = None
+    max_dofs: int | None = 10**6
+    max_levels: int | None = None
+    marking: Marking = field(default_factory=Doerfler)
+    bisections: int = 2
+    solver: str = "auto"
+    petsc_options: Mapping[str, Any] | None = None
+    checkpoint: PathLike | None = None
+    resume: bool = False
+    progress: bool | None = None
+
+    @classmethod
+    def from_keywords(cls, given: Mapping[str, Any]) -> "Options":
+        """Like `Options(**given)`, but an unknown name is an `InputError`."""
+        names = [option.name for option in fields(cls)]
+        if unknown := sorted(given.keys() - names):
+            raise InputError(f"no option {unknown[0]!r}; the options are {', '.join(names)}")
+        return cls(**given)
 
     def __post_init__(self) -> None:
         for name, least in [("tol", 0), ("rtol", 0), ("max_dofs", 1), ("max_levels", 1)]:
@@ -61,11 +79,11 @@ class Options:
         """Whether the checkpoint's file exists."""
         return self.checkpoint is not None and Path(self.checkpoint).exists()
 
-    def reason_to_stop(self, history: History) -> Reason | None:
-        """The first rule that holds after the last level, of those that need no marking."""
-        if history[-1].estimate <= (self.tol or 0):
+    def reason_to_stop(self, solution: Solution, history: History) -> Reason | None:
+        """The first rule that holds for the last level, of those that need no marking."""
+        if solution.estimate <= (self.tol or 0):
             return "tol"
-        if history[-1].estimate <= (self.rtol or 0) * history[0].estimate:
+        if solution.estimate <= (self.rtol or 0) * history[0].estimate:
             return "rtol"
         return "max_levels" if len(history) >= (self.max_levels or math.inf) else None
 
@@ -80,7 +98,7 @@ class Options:
             "precision": "the cells that hold it are too small to refine in double precision",
             "nothing_marked": "no cell was marked",
         }[reason]
-        short = ", short of the tolerance" * (self.has_tolerance and reason not in ("tol", "rtol"))
+        short = ", short of the tolerance" * (self.has_tolerance and reason not in CONVERGED)
         return (
             f"stopped at level {last.level} with {last.num_dofs} unknowns and the estimate "
             f"{last.estimate:.3g}{short}: {cause}"

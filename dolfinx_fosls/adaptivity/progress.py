@@ -1,50 +1,75 @@
-"""The table of levels that a run prints as it goes."""
+"""What a run tells as it goes: a table of levels in the log, and a status line on a terminal."""
 
-import os
-import stat
+import logging
 import sys
-import time
-from contextlib import suppress
-from pathlib import Path
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 
 from mpi4py import MPI
 
+from tqdm import tqdm
+
 from dolfinx_fosls.adaptivity.history import TABLE_HEADER, History, table_row
 
+_LOG = logging.getLogger("dolfinx_fosls.adaptivity")
 _LONG_RUN = 2.0  # seconds
-_LAUNCHERS = ("mpirun", "mpiexec", "hydra_pmi_proxy", "prterun", "orterun")
 
 
 class Progress:
-    """Prints on rank 0: always, never, or (None) once a run on a terminal has become long."""
+    """Reports on rank 0, as `adapt`'s `progress` asks. Nothing here communicates."""
 
     def __init__(self, comm: MPI.Comm, wanted: bool | None) -> None:
-        self._enabled = comm.rank == 0 and (_on_terminal() if wanted is None else wanted)
-        self._quiet_until = time.monotonic() + (_LONG_RUN if wanted is None else 0)
-        self._shown = 0
+        self._logs = comm.rank == 0 and (wanted is None or bool(wanted))
+        self._prints = bool(wanted)
+        self._rows = 0
+        self._status: tqdm | None = None
+        self._status_shown = False
+        if self._logs and wanted is None and _on_terminal():
+            self._status = tqdm(
+                bar_format="{desc} [{elapsed}]",
+                delay=_LONG_RUN,
+                leave=False,
+                mininterval=0,
+                miniters=1,
+            )
 
-    def show(self, history: History, ending: str | None = None) -> None:
-        """Print the levels not yet shown, and then `ending`."""
-        if not self._enabled or time.monotonic() < self._quiet_until:
-            return
-        lines = [TABLE_HEADER] if self._shown == 0 else []
-        lines += [*map(table_row, history[self._shown :]), *([ending] if ending else [])]
-        self._shown = len(history)
-        with suppress(OSError):  # A closed pipe on this rank must not strand the others.
-            print("\n".join(lines), file=sys.stderr, flush=True)
+    @contextmanager
+    def after_level(self, history: History) -> Iterator[None]:
+        """Report the new levels. The status line keeps out of the way of the block's output."""
+        if self._status is not None and self._status_shown:
+            self._status.clear()
+        if self._rows == 0:
+            self._say(TABLE_HEADER)
+        for level in history[self._rows :]:
+            self._say(table_row(level))
+        self._rows = len(history)
+        yield
+        if self._status is not None:
+            last = history[-1]
+            text = f"level {last.level}: {last.num_dofs:,} unknowns, estimate {last.estimate:.3e}"
+            self._status.set_description_str(text, refresh=False)
+            self._status_shown = bool(self._status.update())
+
+    def close(self) -> None:
+        """Remove the status line."""
+        if self._status is not None:
+            self._status.close()
+
+    def conclude(self, message: str) -> None:
+        """Say why the run ended, also in the place of a status line that was shown."""
+        self._prints |= self._status_shown
+        self._say(message)
+
+    def _say(self, line: str) -> None:
+        if self._logs:
+            _LOG.info(line)
+            if self._prints:
+                with suppress(OSError):  # A closed pipe on this rank must not strand the others.
+                    print(line, file=sys.stderr, flush=True)
 
 
 def _on_terminal() -> bool:
-    """Whether stderr ends on a terminal, directly or through the pipe of a local launcher."""
-    with suppress(OSError, ValueError, AttributeError, IndexError):
-        if sys.stderr.isatty():
-            return True
-        mode = os.fstat(sys.stderr.fileno()).st_mode
-        if stat.S_ISFIFO(mode) or stat.S_ISSOCK(mode):
-            launcher, process = None, Path(f"/proc/{os.getppid()}")
-            while (process / "comm").read_text().startswith(_LAUNCHERS):
-                parent = (process / "stat").read_text().rpartition(")")[2].split()[1]
-                launcher, process = process, Path(f"/proc/{parent}")
-            if launcher is not None:
-                return str((launcher / "fd/2").readlink()).startswith(("/dev/pts/", "/dev/tty"))
-    return False
+    try:
+        return sys.stderr.isatty()
+    except (ValueError, AttributeError):  # The stream is closed, or there is none.
+        return False

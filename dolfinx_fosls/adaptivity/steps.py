@@ -4,7 +4,6 @@ import math
 import time
 import warnings
 from collections.abc import Mapping
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import cast
@@ -16,15 +15,12 @@ import numpy as np
 
 from dolfinx_fosls.adaptivity.checkpoint import read_checkpoint
 from dolfinx_fosls.adaptivity.history import History, Level
-from dolfinx_fosls.adaptivity.limits import fewest_dofs, too_small
-from dolfinx_fosls.adaptivity.marking import Doerfler, Maximum, cell_values
 from dolfinx_fosls.adaptivity.network_size import network_size
-from dolfinx_fosls.adaptivity.options import Options, Reason
-from dolfinx_fosls.common.parallel import any_rank, collective_errors
-from dolfinx_fosls.errors import FoslsWarning, InputError, SingularMatrixError
+from dolfinx_fosls.adaptivity.options import DeadEnd, Options
+from dolfinx_fosls.common.parallel import any_rank
+from dolfinx_fosls.errors import FoslsWarning, InputError, SingularMatrixError, warn
 from dolfinx_fosls.mesh import Domain
 from dolfinx_fosls.mesh.bisection.lineage import lineage_of
-from dolfinx_fosls.mesh.bisection.refinement import bisected, descendant, owned_mask
 from dolfinx_fosls.problems import Problem
 from dolfinx_fosls.solvers import Solution, solve
 
@@ -35,33 +31,35 @@ class Step:
 
     solution: Solution
     history: History
-    doubts: list[Warning]
+    held_warnings: list[Warning]
+
+    def show_warnings(self) -> None:
+        """Emit the warnings of this level's solve."""
+        for warning in self.held_warnings:
+            if isinstance(warning, FoslsWarning):
+                warn(str(warning))
+            else:
+                warnings.warn(warning, stacklevel=3)
 
 
 def first_step(problem: Problem, domain: Domain, degree: int, options: Options) -> Step:
     """Solve on the initial mesh."""
     _check_budget(problem, domain, degree, options, "the initial mesh")
     start = time.perf_counter()
-    solution, doubts = _solve(problem, domain, degree, options, None)
-    return Step(solution, _extended(History(), solution, start, start), doubts)
+    solution, held = _solve(problem, domain, degree, options, None)
+    return Step(solution, _extended(History(), solution, start, start), held)
 
 
-def next_step(step: Step, options: Options) -> Step | Reason:
-    """Mark, refine and solve; or say why that is not possible."""
-    previous, start = step.solution, time.perf_counter()
-    finer = _mark_and_refine(previous, options)
-    if not isinstance(finer, Domain):
-        return finer
-    refined = time.perf_counter()
+def next_step(step: Step, finer: Domain, options: Options, start: float) -> Step:
+    """Solve on `finer`, starting from the solution of `step`. Marking began at the time `start`."""
+    previous, refined = step.solution, time.perf_counter()
     try:
-        solution, doubts = _solve(
-            previous.problem, finer, previous.degree, options, previous.fields
-        )
+        solution, held = _solve(previous.problem, finer, previous.degree, options, previous.fields)
     except SingularMatrixError:
         # The coarser mesh was solvable, so rounding is to blame: contrast in a coefficient
         # brings it in long before `too_small` would.
-        return "precision"
-    return Step(solution, _extended(step.history, solution, start, refined), doubts)
+        raise DeadEnd("precision") from None
+    return Step(solution, _extended(step.history, solution, start, refined), held)
 
 
 def _solve(
@@ -92,37 +90,6 @@ def _extended(history: History, solution: Solution, start: float, refined: float
     return History([*history, level])
 
 
-def _mark_and_refine(solution: Solution, options: Options) -> Domain | Reason:
-    """The next mesh, or why there is none."""
-    domain, comm = solution.domain, solution.domain.comm
-    # The built-in strategies communicate, which a block that collects errors must not.
-    built_in = isinstance(options.marking, Doerfler | Maximum)
-    with nullcontext() if built_in else collective_errors(comm, "marking"):
-        marked = np.flatnonzero(owned_mask(domain, options.marking(solution.indicators)))
-    if not any_rank(comm, len(marked)):
-        return "nothing_marked"
-
-    # Cells at the limit stay as they are, until they hold most of what is marked.
-    frozen = too_small(solution, marked, options.bisections)
-    squares = (cell_values(solution.indicators)[marked] / solution.estimate) ** 2
-    if comm.allreduce(squares[frozen].sum()) > comm.allreduce(squares[~frozen].sum()):
-        return "precision"
-    marked = marked[~frozen]
-    if not any_rank(comm, len(marked)):
-        return "precision"
-
-    # The mesh that breaks the budget is the largest of all, so give up on it early if possible.
-    budget = options.max_dofs or math.inf
-    added = comm.allreduce(len(marked)) * (2**options.bisections - 1)
-    if fewest_dofs(solution, domain.num_cells + added) > budget:
-        return "max_dofs"
-    patch = bisected(domain, marked, options.bisections)
-    if fewest_dofs(solution, comm.allreduce(len(patch.cells))) > budget:
-        return "max_dofs"
-    finer = descendant(domain, patch)
-    return finer if solution.problem.count_dofs(finer, solution.degree) <= budget else "max_dofs"
-
-
 def _check_budget(
     problem: Problem, domain: Domain, degree: int, options: Options, which: str
 ) -> None:
@@ -151,14 +118,14 @@ def resumed_step(problem: Problem, initial: Domain, degree: int, options: Option
     )
     require(problem.count_dofs(domain, degree) == last.num_dofs, "other fields")
     _check_budget(problem, domain, degree, options, "the checkpoint")
-    solution, doubts = _solve(problem, domain, degree, options, saved.fields)
+    solution, held = _solve(problem, domain, degree, options, saved.fields)
     require(
         math.isclose(solution.estimate, last.estimate, rel_tol=_SAME_ESTIMATE)
         or _same_fields(solution, saved.fields),
         f"other data (its estimate is {last.estimate:.4g}, and now {solution.estimate:.4g})",
     )
     history = History([*saved.history[:-1], replace(last, estimate=solution.estimate)])
-    return Step(solution, history, doubts)
+    return Step(solution, history, held)
 
 
 # An iterative solve may go on from where it stopped, and so lower the estimate a little.

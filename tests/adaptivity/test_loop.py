@@ -2,9 +2,8 @@
 
 import csv
 import gc
-import os
-import pty
-import subprocess
+import io
+import logging
 import sys
 import warnings
 from itertools import pairwise
@@ -13,7 +12,6 @@ from mpi4py import MPI
 
 import dolfinx
 import ffcx.codegeneration.jit
-import launch
 import numpy as np
 import pytest
 import ufl
@@ -21,6 +19,7 @@ from mesh_checks import WORLD, cell_set, cells_at, unstructured
 
 import dolfinx_fosls as fosls
 from dolfinx_fosls.adaptivity import limits
+from dolfinx_fosls.adaptivity.options import Options
 
 POISSON = fosls.Poisson(f=1.0)
 
@@ -172,29 +171,38 @@ def test_only_the_last_levels_warnings_are_shown():
     assert 0 < counts[0] < counts[1]
 
 
-def free_communicators():
-    gc.collect()
-    taken = []
-    try:
-        while len(taken) < 5000:
-            taken.append(MPI.COMM_SELF.Dup())
-    except MPI.Exception:
-        pass
-    for comm in taken:
-        comm.Free()
-    return len(taken)
+@pytest.fixture
+def counted():
+    """A communicator, and the list whose sum is the number of its living duplicates.
+
+    MPI calls an attribute's callbacks for each duplicate, whichever library makes or frees it.
+    """
+    changes = []
+    key = MPI.Comm.Create_keyval(
+        copy_fn=lambda *_: changes.append(1) or True, delete_fn=lambda *_: changes.append(-1)
+    )
+    comm = WORLD.Dup()
+    comm.Set_attr(key, True)
+    yield comm, changes
+    comm.Free()
+    MPI.Comm.Free_keyval(key)
 
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("solver", ["direct", "iterative"])
-def test_a_level_compiles_nothing_and_keeps_no_communicator(solver, monkeypatch):
+def test_a_level_compiles_nothing_and_keeps_no_communicator(solver, counted, monkeypatch):
     """So a run may have any number of levels."""
-    levels = fosls.adapt_levels(POISSON, fosls.l_shape(), solver=solver)
+    comm, changes = counted
+    levels = fosls.adapt_levels(POISSON, fosls.l_shape(comm=comm), solver=solver)
     next(levels)
     for name in ("compile_forms", "compile_expressions"):
         monkeypatch.delattr(ffcx.codegeneration.jit, name)
-    free = [next(levels) and free_communicators() for _ in range(3)]
-    assert free == [free[0]] * 3
+    alive = []
+    for _ in range(3):
+        next(levels)
+        gc.collect()
+        alive.append(sum(changes))
+    assert 0 < alive[0] == alive[1] == alive[2]
 
 
 def test_history_as_csv_and_picture(reference, tmp_path):
@@ -216,18 +224,38 @@ def test_progress_is_quiet_off_a_terminal_unless_asked(capsys, monkeypatch):
     assert capsys.readouterr() == ("", f"{run.history}\n{run.message}\n")
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
-def test_a_terminal_is_seen_through_mpirun():
-    script = "from dolfinx_fosls.adaptivity.progress import _on_terminal; print(_on_terminal())"
-    command = [launch.MPIRUN, "-n", "1", sys.executable, "-c", script]
-    ends = pty.openpty()
-    answers = [
-        subprocess.check_output(command, stdin=subprocess.DEVNULL, stderr=stderr, timeout=120)
-        for stderr in (ends[1], subprocess.DEVNULL)
-    ]
-    for end in ends:
-        os.close(end)
-    assert answers == [b"True\n", b"False\n"]
+@pytest.mark.parallel
+def test_rank_0_logs_the_levels_unless_told_to_be_silent(caplog):
+    caplog.set_level(logging.INFO, "dolfinx_fosls")
+    fosls.adapt(POISSON, fosls.l_shape(), max_levels=1, progress=False)
+    run = fosls.adapt(POISSON, fosls.l_shape(), max_levels=2)
+    lines = [record.message for record in caplog.records if record.name.startswith("dolfinx_fosls")]
+    assert lines == [*str(run.history).splitlines(), run.message] * (WORLD.rank == 0)
+
+
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+def test_a_terminal_shows_a_status_line_once_the_run_is_long(monkeypatch):
+    monkeypatch.setattr(sys, "stderr", terminal := Terminal())
+    monkeypatch.setattr("dolfinx_fosls.adaptivity.progress._LONG_RUN", 1e6)
+    fosls.adapt(POISSON, fosls.l_shape(), max_levels=2)
+    assert terminal.getvalue() == ""
+    monkeypatch.setattr("dolfinx_fosls.adaptivity.progress._LONG_RUN", 1e-9)
+    run = fosls.adapt(POISSON, fosls.l_shape(), max_levels=2)
+    assert f"\rlevel 1: {run.solution.num_dofs} unknowns" in terminal.getvalue()
+    assert terminal.getvalue().endswith(f"\r{run.message}\n")
+
+
+def test_the_generator_has_the_defaults_of_adapt_and_returns_the_run():
+    assert vars(Options()) == fosls.adapt.__kwdefaults__
+    levels = fosls.adapt_levels(POISSON, fosls.l_shape(), max_levels=1)
+    solution = next(levels)
+    with pytest.raises(StopIteration) as end:
+        next(levels)
+    assert end.value.value.solution is solution and end.value.value.reason == "max_levels"
 
 
 @pytest.mark.parametrize(
