@@ -3,7 +3,7 @@ BIN := .venv/bin
 READY := .venv/.ready
 RANKS ?= 2
 
-.PHONY: setup demo test lint docs bench docker-check
+.PHONY: setup demo test verify lint docs bench docker-check
 
 setup: $(READY)
 
@@ -15,9 +15,17 @@ demo: $(READY)
 	$(BIN)/mpirun -n $(RANKS) $(BIN)/python demos/adaptive_poisson.py
 
 # The collective tests run twice: on one rank, then on three with the forms already compiled.
+# The arguments are how xdist shares out the tests, and further arguments of pytest.
+define run_tests
+	$(BIN)/python -m pytest -q -n 2 --dist $(1) $(2)
+	timeout 600 $(BIN)/mpirun -n 3 $(BIN)/python -m pytest -q -x -m parallel -p no:cacheprovider $(2)
+endef
+
 test: $(READY)
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile
-	timeout 600 $(BIN)/mpirun -n 3 $(BIN)/python -m pytest -q -x -m parallel -p no:cacheprovider
+	$(call run_tests,loadfile)
+
+verify: $(READY)
+	$(call run_tests,load,--optimised tests/verify)
 
 lint: $(READY)
 	$(BIN)/ruff check

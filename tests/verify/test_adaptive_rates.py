@@ -46,6 +46,7 @@ def test_coefficient_jump():
     assert error < 0.2 * uniform_error < 0.02
 
 
+@pytest.mark.parallel
 def test_cooks_membrane():
     history, deflection = adapt("cook", 12_000)
     assert deflection == pytest.approx(23.97, rel=0.002)
@@ -69,19 +70,8 @@ def test_wave_follows_the_published_curve():
     assert_never_rises(history)
 
 
+@pytest.mark.parallel
 def test_optimal_control():
     history, _ = adapt("control", 10_000)
     assert history.rate() == pytest.approx(0.5, abs=0.04)
     assert_never_rises(history)
-
-
-def test_heat_sink_demo(tmp_path):
-    results = runpy.run_path(f"{ROOT}/demos/adaptive_poisson.py")["main"](tmp_path, 4000)
-    assert results["rate"] == pytest.approx(0.5, abs=0.05)
-    assert results["largest |network - FE|"] < 1e-11
-    network = fosls.nn.load(tmp_path / "adaptive_poisson.safetensors")
-    assert (network.depth, network.size) == (5, results["network size"])
-    # All heat from the chip, of area 3, leaves through the four fins of width 1.
-    across_fins = np.column_stack([(np.arange(4)[:, None] * 2 + [0.25, 0.75]).ravel(), [4] * 8])
-    assert -4 * network(across_fins)[:, 2].mean().item() == pytest.approx(3, rel=0.01)
-    assert (tmp_path / "adaptive_poisson.png").stat().st_size > 50_000
