@@ -1,0 +1,53 @@
+"""Renew the manual's pictures: run each demo, and put a small copy of its picture in docs/images/.
+
+Run: python scripts/gallery.py [DEMO ...]
+"""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+from scipy.spatial import KDTree
+
+ROOT = Path(__file__).resolve().parent.parent
+MAX_BYTES = 120_000
+MAX_WIDTH = 1400
+
+
+def with_palette(picture):
+    """Median cut keeps large smooth areas free of bands; maximum coverage keeps the colour bars."""
+    methods = (Image.Quantize.MEDIANCUT, Image.Quantize.MAXCOVERAGE)
+    colours = np.concatenate([picture.quantize(128, method).getpalette() for method in methods])
+    nearest = KDTree(colours.reshape(-1, 3)).query(np.asarray(picture))[1]
+    result = Image.fromarray(nearest.astype(np.uint8))
+    result.putpalette(colours.tolist())
+    return result
+
+
+def shrink(source, target):
+    """Save with a palette, at the largest width that keeps the file below MAX_BYTES."""
+    picture = Image.open(source).convert("RGB")
+    width = min(picture.width, MAX_WIDTH)
+    while True:
+        size = (width, round(picture.height * width / picture.width))
+        small = picture.resize(size, Image.Resampling.LANCZOS)
+        with_palette(small).save(target, optimize=True)
+        if target.stat().st_size <= MAX_BYTES:
+            return
+        width = int(0.93 * width)
+
+
+def main(names):
+    demos = {path.stem: path for path in sorted((ROOT / "demos").glob("*.py"))}
+    if unknown := set(names) - set(demos):
+        sys.exit(f"no demo {unknown.pop()!r}; the demos are {', '.join(demos)}")
+    for name in names or demos:
+        print(f"== {name}", flush=True)
+        subprocess.run([sys.executable, demos[name]], cwd=ROOT, check=True)
+        shrink(ROOT / "output" / f"{name}.png", ROOT / "docs" / "images" / f"{name}.png")
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
