@@ -30,6 +30,7 @@ nav:
   - index.md
   - install.md
   - tutorial.md
+  - gallery.md
   - Solving:
       - domains.md
       - meshes.md
@@ -56,9 +57,11 @@ nav:
       - cli.md
       - mpi.md
       - docker.md
+      - troubleshooting.md
   - Mathematics:
       - mathematics.md
       - constructions.md
+      - paper.md
   - Benchmarks:
       - benchmarks/solvers.md
       - benchmarks/rates.md
