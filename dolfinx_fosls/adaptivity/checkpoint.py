@@ -1,7 +1,5 @@
 """The state of an adaptive run in one file; see docs/formats/checkpoint.md."""
 
-import json
-import zlib
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -14,9 +12,9 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_fosls.adaptivity.history import History, Level
-from dolfinx_fosls.adaptivity.tensor_file import read_metadata, read_rows, write_rows
+from dolfinx_fosls.adaptivity.row_file import read_rows, write_rows
 from dolfinx_fosls.common.files import PathLike
-from dolfinx_fosls.errors import FileError
+from dolfinx_fosls.common.tensor_file import Format
 from dolfinx_fosls.mesh import Domain
 from dolfinx_fosls.mesh.bisection import coefficients as cellwise
 from dolfinx_fosls.mesh.bisection.lineage import lineage_of, record_lineage
@@ -27,7 +25,7 @@ from dolfinx_fosls.mesh.groups import Groups
 from dolfinx_fosls.mesh.patch import Patch
 from dolfinx_fosls.solvers import Solution
 
-_FORMAT, _VERSION = "dolfinx_fosls.checkpoint", 1
+CHECKPOINT = Format("checkpoint", entries=("state",), migrations=(), version_key="version")
 
 
 @dataclass(frozen=True)
@@ -71,9 +69,7 @@ def write_checkpoint(path: PathLike, solution: Solution, history: History) -> No
         "fields": {name: _describe(f.ufl_element()) for name, f in solution.fields.items()},
         "history": list(map(asdict, history)),
     }
-    text = json.dumps(state)
-    metadata = {"format": _FORMAT, "version": str(_VERSION), "state": text, "state_crc": _crc(text)}
-    write_rows(domain.comm, path, arrays, metadata)
+    write_rows(domain.comm, path, CHECKPOINT, arrays, state)
 
 
 def read_checkpoint(path: PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> Checkpoint:
@@ -82,17 +78,8 @@ def read_checkpoint(path: PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> Checkpoi
     Raises:
         FileError: The file is missing, damaged, no checkpoint or of a newer format.
     """
-    metadata = read_metadata(comm, path)
-    if metadata.get("format") != _FORMAT:
-        raise FileError(f"{path} is no checkpoint of dolfinx_fosls")
-    if (version := metadata.get("version")) != str(_VERSION):
-        raise FileError(
-            f"{path} has format version {version}, but this release reads version {_VERSION}; "
-            "upgrade dolfinx_fosls"
-        )
-    if _crc(metadata.get("state", "")) != metadata.get("state_crc"):
-        raise FileError(f"{path} is damaged: the checksum of its header does not match")
-    state, data = json.loads(metadata["state"]), read_rows(comm, path)
+    contents = read_rows(comm, path, CHECKPOINT)
+    state, data = contents.entries["state"], contents.arrays
 
     ids, cells = np.unique(data.pop("cells"), return_inverse=True)
     stored_points = data.pop("points")
@@ -111,10 +98,6 @@ def read_checkpoint(path: PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> Checkpoi
         cellwise.write_cells(fields[name], data[f"field/{name}"].copy())
     history = History(Level(**level) for level in state["history"])
     return Checkpoint(domain, fields, state["degree"], history)
-
-
-def _crc(text: str) -> str:
-    return str(zlib.crc32(text.encode()))
 
 
 def _describe_groups(groups: Groups) -> dict[str, Any]:

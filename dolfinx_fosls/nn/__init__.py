@@ -3,8 +3,8 @@
 from dolfinx_fosls.nn.calculus import add, concatenate, identity, parallelize
 from dolfinx_fosls.nn.fe.arrays import from_arrays
 from dolfinx_fosls.nn.fe.functions import BasisNetwork, FunctionNetwork
-from dolfinx_fosls.nn.io.loss_files import load_loss
-from dolfinx_fosls.nn.io.model_files import load
+from dolfinx_fosls.nn.io.loading import load, load_loss
+from dolfinx_fosls.nn.io.pickling import restore
 from dolfinx_fosls.nn.layers import Layer
 from dolfinx_fosls.nn.losses.loss import Loss
 from dolfinx_fosls.nn.losses.preconditioner import Preconditioner
@@ -24,4 +24,5 @@ __all__ = [
     "load",
     "load_loss",
     "parallelize",
+    "restore",
 ]

@@ -1,22 +1,30 @@
 """Feed-forward networks as the paper defines them."""
 
+import copy
 from collections.abc import Callable, Iterable
 from itertools import pairwise
-from typing import Any
+from pathlib import Path
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from dolfinx_fosls.common.files import PathLike
+from dolfinx_fosls.common.tensor_file import write
 from dolfinx_fosls.errors import InputError, UnsupportedError
+from dolfinx_fosls.nn.chunks import in_chunks
+from dolfinx_fosls.nn.io.export import encode_onnx, encode_pt2
+from dolfinx_fosls.nn.io.model_files import encode_model, model_header
+from dolfinx_fosls.nn.io.parts import Parts
+from dolfinx_fosls.nn.io.pickling import StoredModule
 from dolfinx_fosls.nn.layers import Activation, Layer
 
 # Numbers in one intermediate array of a layer-by-layer evaluation.
 _CHUNK_ENTRIES = 2**21
 
 
-class Network(torch.nn.Module):
+class Network(StoredModule):
     """A feed-forward network of sparse layers with an activation per neuron.
 
     Args:
@@ -28,6 +36,8 @@ class Network(torch.nn.Module):
         fields: For each named field, the slice of the output that holds it.
         metadata: Facts that are saved with the network, as JSON.
     """
+
+    _rebuilt: ClassVar[tuple[str, ...]] = ("in_features", "out_features", "fields", "stack")
 
     def __init__(self, layers: Iterable[Layer]) -> None:
         given = list(layers)
@@ -124,9 +134,30 @@ class Network(torch.nn.Module):
         `.safetensors` is read back by `load`. `.pt2` (for `torch.export.load`) and `.onnx`
         run without this package and take points of shape (n, in_features) for any n.
         """
-        from dolfinx_fosls.nn.io.model_files import save  # It imports this module.
+        header = model_header(self.fields, self.metadata)
+        example = self.like.new_zeros(5, self.in_features)
+        encoders = {
+            ".safetensors": lambda: encode_model(self._parts(), example.dtype, header),
+            ".pt2": lambda: encode_pt2(self, example, header),
+            ".onnx": lambda: encode_onnx(self._parts(), example, self.out_features, header),
+        }
+        suffix = Path(path).suffix.lower()
+        if suffix not in encoders:
+            raise InputError(
+                f"cannot tell the format of {path}: the suffix must be in {list(encoders)}"
+            )
+        write(path, encoders[suffix]())
 
-        save(self, path)
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        if not type(self).__module__.startswith("dolfinx_fosls."):
+            return super().__reduce_ex__(protocol)  # No file could bring a user's subclass back.
+        # The metadata goes with the state, where it need not be JSON.
+        data = encode_model(self._parts(), self.like.dtype, model_header(self.fields, {}))
+        return self._pickled(data, self.like)
+
+    def _parts(self) -> Parts:
+        # The file has no half precision, and float32 holds it exactly.
+        return (self if self.like.itemsize >= 4 else copy.deepcopy(self).float()).layers
 
     def _as_points(self, points: Any, keep_precision: bool = False) -> Tensor:
         if not isinstance(points, Tensor):
@@ -164,19 +195,3 @@ class Network(torch.nn.Module):
 
 def _sparse_forward(layer: Layer, x: Tensor) -> Tensor:
     return layer.activation(torch.sparse.mm(layer.weight, x) + layer.bias[:, None])
-
-
-def in_chunks(function: Callable[..., Tensor], rows: int, *arrays: Tensor) -> Tensor:
-    """Apply `function` to `rows` rows at a time; to all at once in a traced graph."""
-    if torch.compiler.is_compiling() or len(arrays[0]) <= rows:
-        return function(*arrays)
-    chunks = zip(*(array.split(rows) for array in arrays), strict=True)
-    first = function(*next(chunks))
-    if first.requires_grad:
-        return torch.cat([first, *(function(*chunk) for chunk in chunks)])
-    # Small results kept between large temporaries would fragment the heap without bound.
-    result = first.new_empty(len(arrays[0]), *first.shape[1:])
-    result[:rows] = first
-    for number, chunk in enumerate(chunks, start=1):
-        result[number * rows : (number + 1) * rows] = function(*chunk)
-    return result

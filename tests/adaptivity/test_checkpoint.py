@@ -139,7 +139,7 @@ def test_refuses_to_resume_another_run(written, changes, message):
         (lambda data: data[:-500] + bytes([data[-500] ^ 1]) + data[-499:], "checksum"),
         (lambda data: data.replace(b"reentrant", b"reentrint"), "checksum"),
         (lambda data: data.replace(b'"version": "1"', b'"version": "2"'), "version 2"),
-        (lambda data: safetensors.numpy.save({"a": np.ones(2)}), "no checkpoint"),
+        (lambda data: safetensors.numpy.save({"a": np.ones(2)}), "not a checkpoint"),
     ],
 )
 def test_refuses_damaged_and_foreign_files(written, tmp_path, damage, message):

@@ -1,6 +1,7 @@
 """The networks of finite element functions and of bases."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -12,6 +13,7 @@ from torch import Tensor
 from dolfinx_fosls.errors import InputError
 from dolfinx_fosls.nn.fe.mesh_network import MeshNetwork
 from dolfinx_fosls.nn.fe.spaces import ProductSpace
+from dolfinx_fosls.nn.io.parts import MeshParts
 
 
 class FunctionNetwork(MeshNetwork):
@@ -24,6 +26,8 @@ class FunctionNetwork(MeshNetwork):
         coefficients: The only parameter: the weights of the shape functions, field by field.
         coefficient_slices: For each field its slice of `coefficients`.
     """
+
+    _rebuilt = ("coefficient_slices",)
 
     def __init__(
         self, space: ProductSpace, coefficients: Any, construction: str = "everywhere"
@@ -59,6 +63,9 @@ class FunctionNetwork(MeshNetwork):
             rows = physical.transpose(1, 0, 2).reshape(factor.element.components, -1)
             results.append((sp.csr_array(rows), factor.element.degree))
         return results
+
+    def _parts(self) -> MeshParts:
+        return replace(super()._parts(), coefficients=self.coefficients.detach().cpu().numpy())
 
     def _with(self, coefficients: Tensor) -> "FunctionNetwork":
         return FunctionNetwork(self.space, coefficients, self.construction).to(self.like)
@@ -102,6 +109,8 @@ class BasisNetwork(MeshNetwork):
     Attributes:
         num_functions: The number of shape functions.
     """
+
+    _rebuilt = ("num_functions",)
 
     def __init__(self, space: ProductSpace, construction: str = "everywhere") -> None:
         widths = [factor.count * factor.element.components for factor in space.factors]

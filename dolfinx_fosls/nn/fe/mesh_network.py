@@ -1,7 +1,7 @@
 """What all networks on a mesh share: hidden layers on demand, and the shortcut past them."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -10,12 +10,14 @@ import torch
 from torch import Tensor
 
 from dolfinx_fosls.errors import InputError, UnsupportedError, warn
+from dolfinx_fosls.nn.chunks import in_chunks
 from dolfinx_fosls.nn.constructions.gated import GATE, GatedLayers
 from dolfinx_fosls.nn.constructions.hats import HatLayers
 from dolfinx_fosls.nn.fe.shapes import ShapeFunctions
 from dolfinx_fosls.nn.fe.spaces import Factor, ProductSpace
+from dolfinx_fosls.nn.io.parts import MeshParts
 from dolfinx_fosls.nn.layers import Layer
-from dolfinx_fosls.nn.network import Network, in_chunks
+from dolfinx_fosls.nn.network import Network
 from dolfinx_fosls.nn.search.locator import Locator
 from dolfinx_fosls.nn.search.walk import Walker
 
@@ -43,6 +45,14 @@ class MeshNetwork(Network):
     """
 
     fingerprint: Tensor
+    _rebuilt: ClassVar[tuple[str, ...]] = (
+        "space",
+        "construction",
+        "_hats",
+        "locator",
+        "shapes",
+        "fingerprint",
+    )
 
     def __init__(self, space: ProductSpace, construction: str, fields: dict[str, slice]) -> None:
         self._describe(space.mesh.dim, max(place.stop for place in fields.values()), fields)
@@ -159,6 +169,9 @@ class MeshNetwork(Network):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.extra_repr()})"
+
+    def _parts(self) -> MeshParts:
+        return MeshParts(self.space, self.construction, self.locator)
 
     def _step_inside(self, single: Tensor) -> Tensor:
         """Steps into the domain for points that only their rounding to float32 puts outside."""

@@ -1,12 +1,12 @@
 """A simplicial mesh in an order that follows from its geometry alone."""
 
-import hashlib
 from functools import cached_property
 from itertools import combinations
 
 import numpy as np
 import scipy.sparse as sp
 
+from dolfinx_fosls.common.checksums import digest
 from dolfinx_fosls.errors import MeshError
 
 # Cells that are worked on at once; it keeps temporaries in the cache and the peak memory low.
@@ -16,16 +16,6 @@ BLOCK = 2**13
 def blocks(count: int) -> list[slice]:
     """range(count) in runs of BLOCK."""
     return [slice(start, start + BLOCK) for start in range(0, count, BLOCK)]
-
-
-def digest(*arrays: np.ndarray | str) -> str:
-    """A SHA-256 hash of the contents and shapes."""
-    result = hashlib.sha256()
-    for item in arrays:
-        array = np.frombuffer(item.encode(), np.uint8) if isinstance(item, str) else item
-        result.update(str(array.shape).encode())
-        result.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
-    return result.hexdigest()
 
 
 def rank_rows(rows: np.ndarray) -> np.ndarray:

@@ -7,7 +7,8 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
-from dolfinx_fosls.nn.fe.simplices import Simplices, digest, rank_rows
+from dolfinx_fosls.common.checksums import digest
+from dolfinx_fosls.nn.fe.simplices import Simplices, rank_rows
 
 MAPPINGS = ("identity", "covariant", "contravariant")
 

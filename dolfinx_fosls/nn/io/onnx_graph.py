@@ -11,10 +11,8 @@ from onnx import TensorProto, helper, numpy_helper
 
 from dolfinx_fosls.common.monomials import monomials
 from dolfinx_fosls.errors import UnsupportedError
-from dolfinx_fosls.nn.fe.functions import FunctionNetwork
-from dolfinx_fosls.nn.fe.mesh_network import MeshNetwork
+from dolfinx_fosls.nn.io.parts import MeshParts, Parts
 from dolfinx_fosls.nn.layers import ACTIVATIONS, Layer
-from dolfinx_fosls.nn.network import Network
 from dolfinx_fosls.nn.search.locator import Locator
 
 _OPSET, _IR_VERSION = 18, 8
@@ -53,28 +51,28 @@ class _Graph:
         return self("ReduceSum", x, [axis], keepdims=0)
 
 
-def to_onnx(network: Network) -> onnx.ModelProto:
+def to_onnx(parts: Parts, dtype: np.dtype, in_features: int, out_features: int) -> onnx.ModelProto:
     """A model from "points" (n, in_features) to "values" (n, out_features)."""
-    g = _Graph(network.like.new_empty(0, device="cpu").numpy().dtype)
+    g = _Graph(dtype)
     nan = g("ReduceMax", g("Cast", g("IsNaN", "points"), to=TensorProto.INT32), [1])
     nan = g("Cast", nan, to=TensorProto.BOOL)
     x = g("Where", nan, 0.0, "points")
-    if isinstance(network, MeshNetwork):
-        cell = _search(g, network.locator, x)
-        found = g("Less", cell, network.space.mesh.num_cells)
-        values = _in_cells(g, network, x, g("Where", found, cell, 0))
+    if isinstance(parts, MeshParts):
+        cell = _search(g, parts.locator, x)
+        found = g("Less", cell, parts.space.mesh.num_cells)
+        values = _in_cells(g, parts, x, g("Where", found, cell, 0))
         values = g("Where", g("Unsqueeze", found, [1]), values, 0.0)
     else:
         values = g("Transpose", x)
-        for layer in network.layers:
+        for layer in parts:
             values = _layer(g, layer, values)
         values = g("Transpose", values)
     g("Where", nan, np.nan, values)
     g.nodes[-1].output[0] = "values"
 
     kind = helper.np_dtype_to_tensor_dtype(g.dtype)
-    inputs = [helper.make_tensor_value_info("points", kind, ["n", network.in_features])]
-    outputs = [helper.make_tensor_value_info("values", kind, ["n", network.out_features])]
+    inputs = [helper.make_tensor_value_info("points", kind, ["n", in_features])]
+    outputs = [helper.make_tensor_value_info("values", kind, ["n", out_features])]
     return helper.make_model(
         helper.make_graph(g.nodes, "network", inputs, outputs, g.constants),
         opset_imports=[helper.make_opsetid("", _OPSET)],
@@ -120,8 +118,8 @@ def _search(g: _Graph, locator: Locator, x: str) -> str:
     return cell
 
 
-def _in_cells(g: _Graph, network: MeshNetwork, x: str, cell: str) -> str:
-    space, mesh, d = network.space, network.space.mesh, network.in_features
+def _in_cells(g: _Graph, parts: MeshParts, x: str, cell: str) -> str:
+    space, mesh, d = parts.space, parts.space.mesh, parts.space.mesh.dim
     gradients = g("Gather", mesh.frames[:, 1:], cell)
     offsets = g("Unsqueeze", g("Sub", x, g("Gather", mesh.frames[:, 0], cell)), [1])
     local = g.sum(g("Mul", gradients, offsets), 2)
@@ -137,16 +135,16 @@ def _in_cells(g: _Graph, network: MeshNetwork, x: str, cell: str) -> str:
             "Gather", mesh.push_forward("contravariant").swapaxes(1, 2), cell
         )
 
-    is_function = isinstance(network, FunctionNetwork)
+    is_function = parts.coefficients is not None
     outputs = []
     for number, factor in enumerate(space.factors):
         element, dofs = factor.element, g("Gather", factor.dofs, cell)
         table = element.table.reshape(-1, element.table.shape[2]).T
         shapes = g("MatMul", powers[element.degree], table)
         shapes = g("Reshape", shapes, [0, *element.table.shape[:2]])
-        if isinstance(network, FunctionNetwork):
-            own = network.coefficients.detach().cpu().split(space.counts)[number]
-            weights = g("Unsqueeze", g("Gather", np.append(own.numpy(), 0.0), dofs), [2])
+        if parts.coefficients is not None:
+            own = np.split(parts.coefficients, np.cumsum(space.counts))[number]
+            weights = g("Unsqueeze", g("Gather", np.append(own, 0.0), dofs), [2])
             shapes = g("ReduceSum", g("Mul", shapes, weights), [1])
         if element.mapping != "identity":
             matrices = g("Unsqueeze", piola[element.mapping], [1])

@@ -1,8 +1,8 @@
 """The least-squares functional as a function of a network's output layer."""
 
-from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
+from pathlib import Path
+from typing import Any, ClassVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,40 +10,17 @@ import torch
 from torch import Tensor
 
 from dolfinx_fosls.common.files import PathLike
+from dolfinx_fosls.common.tensor_file import write
 from dolfinx_fosls.errors import InputError, UnsupportedError
 from dolfinx_fosls.nn.fe.functions import FunctionNetwork
-from dolfinx_fosls.nn.fe.spaces import ProductSpace
-from dolfinx_fosls.nn.losses.parameters import ParameterTerms
+from dolfinx_fosls.nn.io.loss_files import encode_loss
+from dolfinx_fosls.nn.io.pickling import StoredModule
+from dolfinx_fosls.nn.losses.functional import Functional
 from dolfinx_fosls.nn.losses.preconditioner import Preconditioner
-from dolfinx_fosls.nn.losses.residual_map import ResidualMap
 from dolfinx_fosls.nn.losses.tensors import as_rows
 
 
-@dataclass(frozen=True, eq=False)
-class Functional:
-    """All that a loss consists of. Never changed, so copies share it.
-
-    Attributes:
-        space: The network's space, with all its shape functions.
-        fixed: Which of its coefficients the essential conditions set.
-        fixed_values: Their constant part, then that of each of the `terms`.
-        pinned: Free coefficients that would remove the functional's null modes if held.
-        cell_order: For each cell of `per_cell`, its place among the space's cells.
-    """
-
-    space: ProductSpace
-    fixed: np.ndarray
-    fixed_values: np.ndarray
-    pinned: np.ndarray
-    cell_order: np.ndarray
-    residuals: ResidualMap
-    terms: ParameterTerms
-
-    def __deepcopy__(self, memo: dict) -> "Functional":
-        return self
-
-
-class Loss(torch.nn.Module):
+class Loss(StoredModule):
     """The least-squares functional of a network's free coefficients; see `LeastSquaresLoss`.
 
     This part needs neither DOLFINx nor MPI, and is what `load_loss` returns. It computes on the
@@ -57,6 +34,10 @@ class Loss(torch.nn.Module):
     """
 
     _like: Tensor
+    _rebuilt: ClassVar[tuple[str, ...]] = (
+        *("_functional", "_free", "_like"),
+        *("num_coefficients", "coefficient_slices", "num_cells", "parameter_ranges"),
+    )
 
     def __init__(self, functional: Functional) -> None:
         super().__init__()
@@ -153,9 +134,12 @@ class Loss(torch.nn.Module):
 
     def save(self, path: PathLike) -> None:
         """Write the loss atomically as `.safetensors`, for `fosls.nn.load_loss`."""
-        from dolfinx_fosls.nn.io.loss_files import save_loss  # It imports this module.
+        if Path(path).suffix.lower() != ".safetensors":
+            raise InputError(f"a loss is saved as .safetensors, not as {Path(path).name}")
+        write(path, encode_loss(self._functional))
 
-        save_loss(self._functional, path)
+    def __reduce_ex__(self, protocol: Any) -> tuple:
+        return self._pickled(encode_loss(self._functional), self._like)
 
     def extra_repr(self) -> str:
         parameters = f", parameters={list(self.parameter_ranges)}" if self.parameter_ranges else ""

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dolfinx_fosls.nn.network import in_chunks
+from dolfinx_fosls.nn.chunks import in_chunks
 from dolfinx_fosls.nn.search.walk import OUTSIDE, UNDECIDED, Walker
 
 _CPU_CHUNK = 2**15

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from dolfinx_fosls.common.parallel import any_rank, collective_errors
 from dolfinx_fosls.errors import UnsupportedError
-from dolfinx_fosls.nn.losses.loss import Functional
+from dolfinx_fosls.nn.losses.functional import Functional
 from dolfinx_fosls.nn.losses.parameters import ParameterTerms
 from dolfinx_fosls.nn.losses.residual_map import ResidualMap
 from dolfinx_fosls.problems.forms.discretization import Discretization

@@ -39,6 +39,9 @@ class LeastSquaresLoss(Loss):
         UnsupportedError: The family depends on its parameters in another way.
     """
 
+    # DOLFINx objects cannot be pickled, so another process gets the `Loss`, which needs none.
+    _rebuilt = ("_source",)
+
     def __init__(
         self,
         problem: Problem | Callable[..., Problem],
@@ -54,16 +57,6 @@ class LeastSquaresLoss(Loss):
         else:
             super().__init__(builder.single())
         self._source = source
-
-    def __reduce_ex__(self, protocol: Any) -> tuple:
-        # DOLFINx objects cannot be pickled, so another process gets the part that needs none.
-        return Loss, (self._functional,), {"_buffers": dict(self._buffers)}
-
-    def __deepcopy__(self, memo: dict) -> "LeastSquaresLoss":
-        copy = object.__new__(type(self))
-        Loss.__init__(copy, self._functional)
-        copy._source = self._source
-        return copy.to(self._like)
 
     def to_solution(self, coefficients: Any, parameters: Any = None) -> Solution:
         """The Solution with these free coefficients, with its estimate and bound.
@@ -103,6 +96,9 @@ class _Source:
         self.problem, self.domain, self.degree = problem, as_domain(domain), degree
         self.first = self._problem(base_point(self.ranges)).discretize(self.domain, degree)
         self.mapping = CoefficientMap(self.first.spaces)
+
+    def __deepcopy__(self, memo: dict) -> "_Source":
+        return self
 
     def member(self, point: np.ndarray) -> Discretization:
         """A new discretization on the spaces of the first."""

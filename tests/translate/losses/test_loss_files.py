@@ -10,7 +10,7 @@ import torch
 from training_cases import RANGES, random_coefficients, two_materials
 
 import dolfinx_fosls as fosls
-from dolfinx_fosls.nn.io.model_files import write_arrays
+from dolfinx_fosls.common.tensor_file import encode
 
 TRAIN_ELSEWHERE = """
 import sys
@@ -64,13 +64,12 @@ def test_bad_files_are_refused(family, tmp_path):
     with safetensors.safe_open(path, "numpy") as file:
         header = file.metadata()
     astray = arrays | {"matrix.indices": np.full_like(arrays["matrix.indices"], 10**6)}
-    write_arrays(path, header, astray)
     files = {
         "truncated": sound[: len(sound) // 2],
         "damaged": sound[:-1] + bytes([sound[-1] ^ 1]),
         "not a loss": foreign,
         "newer": safetensors.numpy.save(arrays, header | {"format_version": "99"}),
-        "no valid loss": path.read_bytes(),
+        "no valid loss": encode(header, astray),
     }
     for message, contents in files.items():
         path.write_bytes(contents)

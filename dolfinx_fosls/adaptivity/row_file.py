@@ -1,27 +1,30 @@
-"""A safetensors file that all ranks write and read together, each its own rows."""
+"""A tensor file that all ranks write and read together, each its own rows.
+
+Its checksums add up over the ranks, which the one digest of a model file would not.
+"""
 
 import json
 import math
 import os
 import struct
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
-from safetensors import SafetensorError, safe_open
 
+from dolfinx_fosls.common.checksums import row_sum, text_crc
 from dolfinx_fosls.common.files import PathLike, atomic_path
 from dolfinx_fosls.common.parallel import collective_errors, on_root
+from dolfinx_fosls.common.tensor_file import Arrays, Contents, Format, opened, require_checksum
 from dolfinx_fosls.errors import FileError
 from dolfinx_fosls.mesh.exchange import even_share, offset
 
 
 def write_rows(
-    comm: MPI.Comm, path: PathLike, arrays: dict[str, np.ndarray], metadata: dict[str, str]
+    comm: MPI.Comm, path: PathLike, form: Format, arrays: Arrays, state: dict[str, Any]
 ) -> None:
     """Write each array as the ranks' rows in rank order, atomically."""
     header: dict[str, Any] = {}
@@ -37,7 +40,10 @@ def write_rows(
         }
         positions[name], end = end + start * width, end + total * width
         checksums[name] = _checksum(comm, rows, start)
-    header["__metadata__"] = metadata | {"checksums": json.dumps(checksums)}
+    facts = json.dumps(state)
+    header["__metadata__"] = form.header(
+        state=facts, state_crc=text_crc(facts), checksums=json.dumps(checksums)
+    )
     text = json.dumps(header).encode()
     text += b" " * (-len(text) % 8)
     preamble = comm.bcast(struct.pack("<Q", len(text)) + text)
@@ -70,43 +76,26 @@ def _write_at(
         raise FileError(f"cannot write {target}: {error.strerror or error}") from error
 
 
-def read_metadata(comm: MPI.Comm, path: PathLike) -> dict[str, str]:
-    """The header's text entries."""
-    with collective_errors(comm), _opened(path) as file:
-        metadata = file.metadata() or {}
-    return metadata
-
-
-def read_rows(comm: MPI.Comm, path: PathLike) -> dict[str, np.ndarray]:
-    """This rank's even share of the rows of every array."""
+def read_rows(comm: MPI.Comm, path: PathLike, form: Format) -> Contents:
+    """The state, and this rank's even share of the rows of every array, in the newest version."""
     arrays, starts = {}, {}
-    with collective_errors(comm), _opened(path) as file:
-        expected = json.loads(file.metadata()["checksums"])
+    with collective_errors(comm), opened(path) as file:
+        header = file.metadata() or {}
+        form.check(path, header)
+        crc = text_crc(header.get("state", ""))
+        require_checksum(path, "its header", crc, header.get("state_crc"))
+        expected = json.loads(header["checksums"])
         for name in expected:
             rows = file.get_slice(name)
             starts[name], stop = even_share(comm, rows.get_shape()[0])
             # An empty slice at the end is refused, so an idle rank cuts down the first row.
             arrays[name] = rows[starts[name] : stop] if starts[name] < stop else rows[0:1][:0]
     for name, rows in arrays.items():
-        if _checksum(comm, rows, starts[name]) != expected[name]:
-            raise FileError(f"{path} is damaged: the checksum of {name!r} does not match")
-    return arrays
-
-
-@contextmanager
-def _opened(path: PathLike) -> Iterator[Any]:
-    if not Path(path).is_file():
-        raise FileError(f"cannot read {path}: there is no such file")
-    try:
-        with safe_open(path, framework="numpy") as file:
-            yield file
-    except (SafetensorError, OSError, KeyError, TypeError, ValueError) as error:
-        raise FileError(f"{path} is damaged or no checkpoint: {error}") from error
+        require_checksum(path, repr(name), _checksum(comm, rows, starts[name]), expected[name])
+    with collective_errors(comm):
+        contents = form.upgraded(path, header, arrays)
+    return contents
 
 
 def _checksum(comm: MPI.Comm, rows: np.ndarray, first_row: int) -> int:
-    """The sum of (2 i + 1) times the bits of entry i, modulo 2^64."""
-    words = np.ascontiguousarray(rows).ravel().view(f"u{rows.itemsize}").astype(np.uint64)
-    first = first_row * math.prod(rows.shape[1:])
-    weights = 2 * np.arange(first, first + len(words), dtype=np.uint64) + 1
-    return int(comm.allreduce(int(words @ weights)) % 2**64)
+    return int(comm.allreduce(row_sum(rows, first_row)) % 2**64)
