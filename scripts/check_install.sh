@@ -15,7 +15,7 @@ rm -rf source
 
 install() {
     env/bin/pip install --quiet --constraint constraints.txt "$1"
-    ls env/lib/python3*/site-packages/dolfinx_fosls/py.typed
+    ls env/lib/python3*/site-packages/dolfinx_fosls/{py.typed,names.pyi}
 }
 
 solve() {

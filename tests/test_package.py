@@ -1,7 +1,9 @@
 """Imports, the public names, and the code in the README and the tutorial."""
 
-import importlib
+import inspect
+import json
 import re
+import shutil
 
 import numpy as np
 import pytest
@@ -38,12 +40,38 @@ except fosls.FoslsError as error:
 def test_reference_lists_exactly_the_public_names():
     listed = set(re.findall(r"^::: dolfinx_fosls\.(\S+)", (ROOT / "docs/api.md").read_text(), re.M))
     public = {f"errors.{name}" for name in fosls.__all__ if name.endswith(("Error", "Warning"))}
-    for package, top_level in fosls._PUBLIC.items():
-        module = importlib.import_module(f"dolfinx_fosls.{package}")
-        public |= {f"{package}.{name}" for name in module.__all__}
-        assert all(getattr(fosls, name) is getattr(module, name) for name in top_level)
-        assert {package, *top_level} <= set(fosls.__all__)
+    top_level = {name: getattr(fosls, name) for name in fosls.__all__}
+    for package in [name for name, value in top_level.items() if inspect.ismodule(value)]:
+        public |= {f"{package}.{name}" for name in top_level[package].__all__}
+    for name, value in top_level.items():
+        if not inspect.ismodule(value):
+            assert f"{value.__module__.split('.')[1]}.{name}" in public
     assert listed == public
+
+
+def test_no_module_is_named_with_an_underscore():
+    assert not list((ROOT / "dolfinx_fosls").rglob("_[!_]*.py"))
+
+
+def test_a_new_pde_takes_one_file_and_one_line(tmp_path):
+    """The manual's example, added to a copy of the package."""
+    page = (ROOT / "docs/architecture.md").read_text()
+    source, line = re.findall(r"```python\n(.*?)```", page, re.S)
+    problems = shutil.copytree(ROOT / "dolfinx_fosls", tmp_path / "dolfinx_fosls") / "problems"
+    (problems / "pdes/reaction_diffusion.py").write_text(source)
+    with (problems / "registry.py").open("a") as registry:
+        registry.write(line)
+    script = """
+import dolfinx_fosls as fosls
+from dolfinx_fosls import cli
+assert fosls.ReactionDiffusion is fosls.problems.ReactionDiffusion
+quick = "--no-model --no-fields --no-picture"
+cli.main(f"solve reaction-diffusion --c 3 --f 3*x --dirichlet x {quick}".split())
+cli.main(["solve", "reaction-diffusion", "--help"])
+"""
+    text = run("-c", script, cwd=tmp_path).stdout
+    assert re.search(r"--c FORMULA +The reaction, positive \(default 1\)", text)
+    assert json.loads((tmp_path / "output/report.json").read_text())["estimate"] < 1e-10
 
 
 def run_page(page, folder, monkeypatch):

@@ -73,7 +73,7 @@ class History(tuple[Level, ...]):
         return float(-np.polyfit(np.log(sizes[first:]), np.log(estimates[first:]), 1)[0])
 
     def to_csv(self, path: PathLike) -> None:
-        """Write a header with the attributes of `Level`, and one row a level."""
+        """Write a header with the attributes of `Level`, and one row per level."""
         with atomic_path(path) as temporary, temporary.open("w", newline="") as file:
             writer = csv.writer(file)
             writer.writerow(field.name for field in fields(Level))

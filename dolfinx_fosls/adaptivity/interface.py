@@ -35,7 +35,7 @@ def adapt(
 
     Each level starts from the previous solution. A run that ends short of a given tolerance, or
     at the limit of double precision, warns. Of the solves' own warnings, such as that of too few
-    cells a wavelength, only those of the last level are shown.
+    cells per wavelength, only those of the last level are shown.
 
     Args:
         problem: A built-in PDE or a `System`.

@@ -8,8 +8,8 @@ from contextlib import contextmanager
 from typing import Any
 
 from dolfinx_fosls import mesh, problems
-from dolfinx_fosls.cli.catalogue import CONTROL, PROBLEMS, SPACE_TIME, STATE_DATA, flag
 from dolfinx_fosls.cli.formulas import Formula
+from dolfinx_fosls.cli.pde_options import CONTROL, PROBLEMS, STATE_OPTIONS, Entry, flag
 from dolfinx_fosls.errors import InputError
 from dolfinx_fosls.mesh import Domain
 
@@ -34,9 +34,9 @@ def domain_name(options: Namespace) -> str:
 
 def make_domain(options: Namespace) -> Domain:
     """The mesh to solve on; for an evolution, in space and time."""
-    evolves = _pde(options) in SPACE_TIME
+    evolves = PROBLEMS[_pde(options)].space_time
     if not evolves:
-        refuse(options, ["T", "steps", "space_time_mesh"], "applies to parabolic and wave only")
+        refuse(options, ["T", "steps", "space_time_mesh"], "applies to space-time problems only")
     time = _given(options, ["T", "steps"])
     if options.mesh:
         refuse(options, ["n", "lower", "upper"], "applies to stock domains, not to --mesh")
@@ -51,7 +51,7 @@ def make_domain(options: Namespace) -> Domain:
         if name not in ("rectangle", "box", "interval"):
             refuse(options, ["lower", "upper"], f"does not apply to {name}")
         if name == "interval" and not evolves:
-            raise InputError("--domain interval serves parabolic and wave only")
+            raise InputError("--domain interval serves space-time problems only")
         given = _given(options, ["n", "lower", "upper"])
         shape = {key: value[0] if len(value) == 1 else value for key, value in given.items()}
         domain = _STOCK[name](**shape, **(time if name == "interval" else {}))
@@ -66,28 +66,25 @@ def make_problem(options: Namespace, domain: Domain) -> problems.Problem:
     """The problem, with formulas as its data."""
     pde = _pde(options)
     entry = PROBLEMS[pde]
-    reader = _Reader(domain, ("txy" if pde in SPACE_TIME else "xyz")[: domain.dim])
-    for name in entry.required:
-        if getattr(options, name) is None:
+    reader = _Reader(domain, ("txy" if entry.space_time else "xyz")[: domain.dim])
+    for name, option in entry.options.items():
+        if option.required and getattr(options, name) is None:
             raise InputError(f"{pde} needs {flag(name)}")
     bcs = [reader.condition("Dirichlet", text) for text in options.dirichlet]
     bcs += [reader.condition("Neumann", text) for text in options.neumann]
-    data = {"f": 0.0} | reader.all_data(_given(options, list(entry.data)))
-    settings = _given(options, ["form", "length"] if pde == "elasticity" else ["length"])
-    state = getattr(problems, entry.name)(**data, **settings, bcs=bcs or None)
+    state = getattr(problems, entry.class_name)(**reader.arguments(entry, options), bcs=bcs or None)
     if options.problem != CONTROL:
         return state
 
-    others = [name for name in (*STATE_DATA, "form") if name not in {*entry.data, *settings}]
+    others = [name for name in STATE_OPTIONS if name not in entry.options]
     refuse(options, others, f"does not apply to --state {pde}")
-    control = reader.all_data(_given(options, list(PROBLEMS[CONTROL].data)))
-    if not control:
+    if not _given(options, ["target", "final_target"]):
         raise InputError(f"{CONTROL} needs --target")
-    control |= _given(options, ["regularization", "final_weight", "initial_regularization"])
+    control = reader.arguments(PROBLEMS[CONTROL], options)
+    control = {name: value for name, value in control.items() if name not in entry.options}
     if options.region is not None:
         with _blaming("--region"):
             control["region"] = reader.where(options.region, domain.cell_names)
-    control.setdefault("target", None)
     return problems.OptimalControl(state=state, **control)
 
 
@@ -118,8 +115,13 @@ class _Reader:
     def __init__(self, domain: Domain, variables: str) -> None:
         self._domain, self._variables = domain, variables
 
-    def all_data(self, given: dict[str, list[str]]) -> dict[str, Any]:
-        return {name: self._data(flag(name), texts) for name, texts in given.items()}
+    def arguments(self, entry: Entry, options: Namespace) -> dict[str, Any]:
+        """The keyword arguments for the entry's class."""
+        values: dict[str, Any] = dict(entry.implied)
+        for name, value in _given(options, list(entry.options)).items():
+            is_formula = entry.options[name].kind == "formula"
+            values[name] = self._data(flag(name), value) if is_formula else value
+        return values
 
     def condition(self, kind: str, text: str) -> Any:
         with _blaming(f"--{kind.lower()}"):

@@ -4,22 +4,17 @@ import argparse
 import math
 import os
 import sys
+import textwrap
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NoReturn
 
 from dolfinx_fosls import __version__
 from dolfinx_fosls.cli import failures
-from dolfinx_fosls.cli.catalogue import (
-    CONTROL,
-    DOMAINS,
-    PROBLEMS,
-    SPACE_TIME,
-    STATE_DATA,
-    STATES,
-    flag,
-)
+from dolfinx_fosls.cli.pde_options import CONTROL, PROBLEMS, STATE_OPTIONS, STATES, flag
 
+_DOMAINS = ("rectangle", "box", "l-shape", "fichera", "cook", "interval")
 _EXAMPLES = """examples:
   fosls solve poisson --domain l-shape --f 1 --tol 0.05 -o result
   mpirun -n 4 fosls solve poisson --mesh part.msh --a steel=50 --a air=0.03 \\
@@ -35,7 +30,7 @@ _FORMULAS = """formulas:
   or a condition such as "x < 1e-9"; `fosls info FILE` lists a mesh's groups.
 """
 # Their values may start with a minus sign, which argparse would take for another option.
-_SIGNED = {flag(name) for entry in PROBLEMS.values() for name in entry.data}
+_SIGNED = {flag(name) for entry in PROBLEMS.values() for name in entry.options}
 _SIGNED |= {"--dirichlet", "--neumann", "--lower", "--upper", "--region"}
 
 
@@ -87,10 +82,10 @@ def _parser() -> argparse.ArgumentParser:
     for name, entry in PROBLEMS.items():
         problem = problems.add_parser(
             name,
-            help=entry.equation,
+            help=entry.equation.replace("%", "%%"),
             usage=f"fosls solve {name} [options]",
             prog=f"fosls solve {name}",
-            description=entry.equation,
+            description=textwrap.fill(entry.equation, 96),
             epilog=f"{_FORMULAS}\nexample:\n  fosls solve {name} {entry.example}\n",
         )
         problem.set_defaults(parser=problem)
@@ -125,38 +120,39 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _add_data(parser: argparse.ArgumentParser, name: str) -> None:
-    add, entry = parser.add_argument_group("data").add_argument, PROBLEMS[name]
-    data = entry.data
+    add, options = parser.add_argument_group("data").add_argument, PROBLEMS[name].options
     if name == CONTROL:
         add("--state", choices=STATES, default="poisson", help="the PDE (default poisson)")
-        add("--regularization", type=_positive, metavar="R", required=True, help="the price of q")
         add("--region", metavar="WHERE", help="confine the control to these cells")
-        add("--final-weight", type=_positive, metavar="W", help="of --final-target (default 1)")
-        add("--initial-regularization", type=_positive, metavar="R", help="control u0 too")
-        data = data | dict.fromkeys(STATE_DATA, "as for the state's PDE")
-    for key, text in data.items():
-        add(
-            flag(key), action="append", metavar="FORMULA", required=key in entry.required, help=text
-        )
-    if name in ("elasticity", CONTROL):
-        add("--form", choices=["compliance", "energy"], help="elasticity's residual")
+        options = options | {
+            key: replace(option, help="as for the state's PDE", required=False)
+            for key, option in STATE_OPTIONS.items()
+            if key not in options
+        }
+    for key, option in options.items():
+        kinds: dict[str, dict[str, Any]] = {
+            "formula": {"action": "append", "metavar": "FORMULA"},
+            "positive": {"type": _positive, "metavar": "NUMBER"},
+            "choice": {"choices": option.choices},
+        }
+        text = option.help.replace("%", "%%")
+        add(flag(key), **kinds[option.kind], required=option.required, help=text)
     condition: dict[str, Any] = {"action": "append", "default": [], "metavar": "[WHERE=]FORMULA"}
     add("--dirichlet", **condition, help="boundary values; without any condition, 0 everywhere")
     add("--neumann", **condition, help="flux or traction; 0 where no condition is given")
-    add("--length", type=_positive, metavar="L", help="the length scale in the residuals' weights")
 
 
 def _add_domain(parser: argparse.ArgumentParser, name: str) -> None:
     group = parser.add_argument_group("domain")
     add, source = group.add_argument, group.add_mutually_exclusive_group().add_argument
     source("--mesh", type=Path, metavar="FILE", help="Gmsh, XDMF, VTK, Medit, Abaqus or Netgen")
-    source("--domain", choices=DOMAINS, help=f"a stock domain (default {PROBLEMS[name].domain})")
+    source("--domain", choices=_DOMAINS, help=f"a stock domain (default {PROBLEMS[name].domain})")
     add("--tag-array", metavar="NAME", help="the cell array with tags (XDMF, VTK)")
     add("--n", type=_several(_whole(1)), metavar="N[,N]", help="divisions of a stock domain")
     add("--lower", type=_several(_number), metavar="X,Y", help="lowest corner (default 0)")
     add("--upper", type=_several(_number), metavar="X,Y", help="highest corner (default 1)")
     add("--refine", type=_whole(0), default=0, metavar="N", help="halve all edges N times first")
-    if name in (*SPACE_TIME, CONTROL):
+    if PROBLEMS[name].space_time or name == CONTROL:
         add("--T", type=_positive, help="the final time (default 1)")
         add("--steps", type=_whole(1), metavar="N", help="divisions in time")
         add("--space-time-mesh", action="store_true", help="the file's first coordinate is time")

@@ -3,6 +3,8 @@
 import importlib
 import importlib.util
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from types import ModuleType
 
 from dolfinx_fosls.common.runtime import refuse_launcher_before_mpi_starts
@@ -17,8 +19,15 @@ _EXTRA_OF = {
 
 def require(module: str, purpose: str) -> ModuleType:
     """Import `module`, or say which extra provides what it lacks."""
-    try:
+    with naming_the_extra(purpose):
         return importlib.import_module(module)
+
+
+@contextmanager
+def naming_the_extra(purpose: str) -> Iterator[None]:
+    """Turn a failed import of an optional dependency into a `MissingDependencyError`."""
+    try:
+        yield
     except MissingDependencyError:
         raise
     except ImportError as error:

@@ -1,33 +1,17 @@
 """PDEs as first-order systems: spaces, data, boundary conditions and residuals."""
 
-from dolfinx_fosls.problems.boundary.conditions import Dirichlet, Essential, Neumann
-from dolfinx_fosls.problems.pdes.control import OptimalControl
-from dolfinx_fosls.problems.pdes.elasticity import Elasticity
-from dolfinx_fosls.problems.pdes.helmholtz import Helmholtz
-from dolfinx_fosls.problems.pdes.maxwell import Maxwell
-from dolfinx_fosls.problems.pdes.parabolic import Parabolic
-from dolfinx_fosls.problems.pdes.poisson import Poisson
-from dolfinx_fosls.problems.pdes.stokes import Stokes
-from dolfinx_fosls.problems.pdes.wave import Wave
-from dolfinx_fosls.problems.spaces import H1, L2, Hcurl, Hdiv
-from dolfinx_fosls.problems.system import Problem, System
+from typing import TYPE_CHECKING
 
-__all__ = [
-    "H1",
-    "L2",
-    "Dirichlet",
-    "Elasticity",
-    "Essential",
-    "Hcurl",
-    "Hdiv",
-    "Helmholtz",
-    "Maxwell",
-    "Neumann",
-    "OptimalControl",
-    "Parabolic",
-    "Poisson",
-    "Problem",
-    "Stokes",
-    "System",
-    "Wave",
-]
+from dolfinx_fosls.problems.boundary.conditions import Dirichlet as Dirichlet
+from dolfinx_fosls.problems.boundary.conditions import Essential as Essential
+from dolfinx_fosls.problems.boundary.conditions import Neumann as Neumann
+from dolfinx_fosls.problems.registry import *  # noqa: F403
+from dolfinx_fosls.problems.spaces import H1 as H1
+from dolfinx_fosls.problems.spaces import L2 as L2
+from dolfinx_fosls.problems.spaces import Hcurl as Hcurl
+from dolfinx_fosls.problems.spaces import Hdiv as Hdiv
+from dolfinx_fosls.problems.system import Problem as Problem
+from dolfinx_fosls.problems.system import System as System
+
+if not TYPE_CHECKING:  # Type checkers cannot evaluate this, and go by the imports.
+    __all__ = sorted(name for name, value in vars().items() if isinstance(value, type))

@@ -15,8 +15,9 @@ from pytest import approx
 
 import dolfinx_fosls as fosls
 from dolfinx_fosls.cli import inputs, parser
-from dolfinx_fosls.cli.catalogue import CONTROL, PROBLEMS
+from dolfinx_fosls.cli.pde_options import CONTROL, PROBLEMS
 
+NO_OPTION = {"bcs", "conservative"}
 QUICK = "--no-picture --no-fields"
 STRIP = FILES / "strip.vol"
 
@@ -74,8 +75,10 @@ def test_each_problem_reproduces_a_solution_that_its_space_holds(
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_help_offers_every_argument_and_a_valid_example(command, name):
     text = command(f"solve {name} --help").out
-    arguments = {field.name for field in dataclasses.fields(getattr(fosls, PROBLEMS[name].name))}
-    assert all(f"--{argument.replace('_', '-')} " in text for argument in arguments - {"bcs"})
+    arguments = {
+        field.name for field in dataclasses.fields(getattr(fosls, PROBLEMS[name].class_name))
+    }
+    assert all(f"--{argument.replace('_', '-')} " in text for argument in arguments - NO_OPTION)
     options = parser.parse(shlex.split(text.splitlines()[-1])[1:])
     domain = inputs.make_domain(options)
     inputs.make_problem(options, domain).discretize(domain, options.degree)
