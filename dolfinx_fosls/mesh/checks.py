@@ -77,7 +77,7 @@ def checked_tags(
             raise InputError(f"{kind}_tags must be dolfinx MeshTags, got {type(tags).__name__}")
         if tags.dim != dim:
             raise InputError(f"{kind}_tags must have dimension {dim}, not {tags.dim}")
-        if tags.topology is not mesh.topology._cpp_object:  # noqa: SLF001
+        if tags.topology is not mesh.topology._cpp_object:
             raise InputError(f"{kind}_tags belong to another mesh")
         numbers = np.unique(tags.values)
         if not all(UNTAGGED < number < 2**31 and number % 1 == 0 for number in numbers.tolist()):

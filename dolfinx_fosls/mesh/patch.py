@@ -131,7 +131,7 @@ class Patch:
             dolfinx.mesh.to_type(shape),
             vertex_map,
             cell_map,
-            dolfinx.graph.adjacencylist(cells)._cpp_object,  # noqa: SLF001
+            dolfinx.graph.adjacencylist(cells)._cpp_object,
             np.ascontiguousarray(original, np.int64),
         )
         geometry = dolfinx.mesh.create_geometry(
@@ -141,7 +141,7 @@ class Patch:
             patch.points.take(order, axis=0),
             numbers[order],
         )
-        mesh = dolfinx.cpp.mesh.Mesh_float64(comm, topology, geometry._cpp_object)  # noqa: SLF001
+        mesh = dolfinx.cpp.mesh.Mesh_float64(comm, topology, geometry._cpp_object)
         return dolfinx.mesh.Mesh(mesh, ufl.Mesh(element))
 
 

@@ -103,7 +103,7 @@ class Layout:
 
 def same_mesh(a: Any, b: Any) -> bool:
     """Whether two Python objects wrap one DOLFINx mesh."""
-    return a._cpp_object is b._cpp_object  # noqa: SLF001
+    return a._cpp_object is b._cpp_object
 
 
 def _ghosted_values(name: str, function: fem.Function) -> np.ndarray:
