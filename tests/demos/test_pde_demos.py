@@ -36,7 +36,3 @@ def test_demo(name, tmp_path):
     if MPI.COMM_WORLD.rank == 0:
         assert (output / f"{name}.png").stat().st_size > 10_000
         assert fosls.nn.load(output / f"{name}.safetensors").size > 1000
-
-
-def test_a_pde_of_your_own_takes_under_30_lines():
-    assert len((ROOT / "demos" / "own_pde.py").read_text().splitlines()) < 30

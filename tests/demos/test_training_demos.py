@@ -29,8 +29,10 @@ def results_of(name, tmp_path, **size):
 @pytest.mark.parallel
 def test_the_loss_tracks_the_error_at_every_step(tmp_path):
     results = results_of("loss", tmp_path, n=9, steps=8)
-    assert results["estimate / minimum, preconditioned"] < 1.01 < results["estimate / minimum, raw"]
-    assert 0.7 < results["least estimate / error"] < results["greatest estimate / error"] < 1.42
+    assert results["estimate / minimum, preconditioned"] == pytest.approx(1, abs=1e-4)
+    assert results["estimate / minimum, raw"] > 5
+    # The demo integrates the true error from the exact solution.
+    assert 0.91 < results["least estimate / error"] < results["greatest estimate / error"] < 1.02
 
 
 @pytest.mark.parametrize("by_field", [False, True])
@@ -41,16 +43,16 @@ def test_the_steps_stay_few_on_a_graded_mesh(by_field):
         domain = fosls.refine(domain, near, bisections=2)
     loss = fosls.LeastSquaresLoss(PLAIN, domain)
     path = demo("loss")["train"](loss, loss.preconditioner(by_field=by_field), 10)
-    assert torch.sqrt(loss(path[-1])) < 1.01 * fosls.solve(PLAIN, domain).estimate
+    assert 1 - 1e-8 < torch.sqrt(loss(path[-1])) / fosls.solve(PLAIN, domain).estimate < 1.01
 
 
-def test_moving_vertices_gains_half_as_much_again(tmp_path):
+def test_training_the_vertices_lowers_the_estimate(tmp_path):
     results = results_of("vertices", tmp_path, steps=8)
-    assert results["corner"] > 1.5 and results["layer"] > 1.5
+    assert results == pytest.approx({"corner": 1.58, "layer": 2.0}, rel=0.05)
 
 
-def test_the_loss_ranks_a_familys_unseen_errors(tmp_path):
+def test_the_loss_gives_the_errors_at_unseen_parameters(tmp_path):
     results = results_of("family", tmp_path, n=6, steps=150, unseen=10)
-    assert results["fall of the estimate"] > 4
-    assert results["rank correlation"] > 0.9
-    assert 0.7 < results["least estimate / error"] < results["greatest estimate / error"] < 1.42
+    assert results["fall of the estimate"] > 11
+    assert results["rank correlation"] > 0.95
+    assert 0.97 < results["least estimate / error"] < results["greatest estimate / error"] < 1.02
