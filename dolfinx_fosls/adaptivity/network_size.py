@@ -23,7 +23,7 @@ def network_size(fields: Mapping[str, fem.Function]) -> int:
     cells = mesh.topology.index_map(d).size_global
     outputs = [k for f in fields.values() for k in _degrees(f.function_space.ufl_element())]
     degree = max(outputs)
-    # Layer by layer, as in nn.gated: facets, cells, selection.
+    # Layer by layer, as in nn.constructions.gated: facets, cells, selection.
     each = (d + 1) ** 2 + (d + 2) + 1
     once = _touching_pairs(mesh)
     if degree == 0:

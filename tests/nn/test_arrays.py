@@ -69,6 +69,35 @@ def test_lowest_order_spaces_in_any_dimension(dim, n):
     assert network.depth == 5
 
 
+@pytest.mark.parametrize(("dim", "n"), [(1, 5), (2, 3), (3, 2), (4, 1), (5, 1)])
+def test_bases_in_any_dimension(dim, n):
+    vertices, cells = kuhn(dim, n)
+    points, owners = cases.inner_points(vertices[cells])
+    corners, each = vertices[cells[owners]], np.arange(len(points))
+    exact = {"P1": np.zeros((len(points), len(vertices))), "P0": np.eye(len(cells))[owners]}
+    exact["P1"][each[:, None], cells[owners]] = barycentric(corners, points)
+
+    # The field (x - opposite vertex) / (d * volume) has flux 1 out of its facet.
+    facets = np.array(nn.from_arrays(vertices, cells, space="RT0").metadata["facets"])
+    number = {frozenset(facet): i for i, facet in enumerate(facets.tolist())}
+    assert len(number) == len(facets)
+    fields = np.zeros((len(points), len(facets), dim))
+    for i in range(dim + 1):
+        facet = [number[frozenset(row)] for row in np.delete(cells[owners], i, axis=1).tolist()]
+        frame = vertices[facets[facet]] - vertices[facets[facet, :1]]
+        frame[:, 0] = vertices[facets[facet, 0]] - corners[:, i]  # It points outward.
+        signed_volume = np.linalg.det(frame)[:, None] / factorial(dim)
+        fields[each, facet] = (points - corners[:, i]) / (dim * signed_volume)
+    exact["RT0"] = fields.reshape(len(points), -1)
+
+    for space, values in exact.items():
+        for loose in (False, True):
+            basis = nn.from_arrays(vertices, cells, space=space, almost_everywhere=loose)
+            assert isinstance(basis, nn.BasisNetwork)
+            check(basis, points, values, each)
+    check(nn.from_arrays(vertices, cells, activations="relu"), points, exact["P1"], each, 1e-10)
+
+
 def polar(angles, radii):
     """A fan of triangles around the origin."""
     rim = np.column_stack([np.cos(angles), np.sin(angles)]) * np.asarray(radii)[..., None]

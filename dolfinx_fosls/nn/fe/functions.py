@@ -101,7 +101,7 @@ class FunctionNetwork(MeshNetwork):
 
 
 class BasisNetwork(MeshNetwork):
-    """The network of all shape functions of a space; made by `basis_network`.
+    """The network of all shape functions of a space; made by `basis_network` or `from_arrays`.
 
     A scalar shape function has one output, a vector-valued one d consecutive outputs. Each
     component of a Lagrange vector and each row of a matrix has shape functions of its own.

@@ -46,8 +46,9 @@ def to_torch(
             N2curl, RT or BDM of any degree, on straight simplices.
         activations: "mixed" for ReLU and BiSU neurons, with ReLU^2 above degree 1; "relu" for
             ReLU only, which continuous P1 alone allows.
-        almost_everywhere: Build the paper's smaller "mixed" layers, which may give 0 or count
-            twice on facets. Calling the network is right everywhere either way.
+        almost_everywhere: Leave out the "mixed" layer that picks one cell on a facet. The layers
+            then meet the paper's size bound, but may give 0 or count twice on facets. Calling
+            the network is right everywhere either way.
         root: Gather on this rank only, and return None on the others.
     """
     construction = construction_for(activations, almost_everywhere)
