@@ -1,5 +1,6 @@
 """Imports, the public names, and the code in the README and the tutorial."""
 
+import ast
 import inspect
 import json
 import re
@@ -49,8 +50,15 @@ def test_reference_lists_exactly_the_public_names():
     assert listed == public
 
 
-def test_no_module_is_named_with_an_underscore():
-    assert not list((ROOT / "dolfinx_fosls").rglob("_[!_]*.py"))
+def test_no_module_and_no_imported_name_is_private():
+    """ruff's PLC2701 passes over imports within one top-level package."""
+    private = []
+    for path in (ROOT / "dolfinx_fosls").rglob("*.py"):
+        nodes = ast.walk(ast.parse(path.read_bytes()))
+        imported = [node.name for node in nodes if isinstance(node, ast.alias)]
+        names = [path.parent.name, path.stem, *imported]
+        private += [f"{path}: {name}" for name in names if re.match(r"_(?!_\w+__$)", name)]
+    assert not private
 
 
 def test_a_new_pde_takes_one_file_and_one_line(tmp_path):
