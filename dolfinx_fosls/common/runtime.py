@@ -1,4 +1,4 @@
-"""Making a process fit to be one of several MPI ranks.
+"""Checking the installation, and making a process fit to be one of several MPI ranks.
 
 Nothing here communicates, and importing this module does not start MPI.
 """
@@ -13,12 +13,13 @@ from pathlib import Path
 from types import TracebackType
 from typing import NoReturn
 
-from dolfinx_fosls.errors import InputError, warn
+from dolfinx_fosls.errors import InputError, UnsupportedError, warn
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _RANKS_ON_NODE = ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE", "SLURM_NTASKS_PER_NODE")
 _LAUNCHERS = {"OMPI_COMM_WORLD_SIZE": "Open MPI's mpirun", "PMI_SIZE": "an MPICH or Intel mpirun"}
 _INDEPENDENT = "FOSLS_INDEPENDENT_RANKS"
+_TESTED_DOLFINX = "0.11"
 
 
 def refuse_launcher_before_mpi_starts() -> None:
@@ -33,9 +34,10 @@ def refuse_launcher_before_mpi_starts() -> None:
 
 @cache
 def prepare() -> None:
-    """Refuse a foreign launcher; on several ranks, share the cores and abort on exceptions."""
+    """Check launcher and build; on several ranks, share the cores and abort on exceptions."""
     from mpi4py import MPI
 
+    _check_build()
     if not MPI.Is_initialized():  # The program has chosen to start MPI itself.
         return
     if MPI.COMM_WORLD.size == 1:
@@ -54,6 +56,26 @@ def abort(status: int) -> NoReturn:
             stream.flush()
     time.sleep(0.5)  # The launcher drops output that it has not forwarded yet.
     MPI.COMM_WORLD.Abort(status)
+
+
+def _check_build() -> None:
+    """Another build would fail much later, inside a form or a matrix, with no word of the cause."""
+    import dolfinx
+    import numpy as np
+
+    # DOLFINx takes this type from PETSc.
+    if (scalar := np.dtype(dolfinx.default_scalar_type)) != np.float64:
+        kind = "complex" if scalar.kind == "c" else "single-precision"
+        raise UnsupportedError(
+            f"DOLFINx and PETSc are built for {kind} scalars ({scalar}), but this package needs "
+            "real double precision (float64). Switch to a real build, or install the extra 'fem' "
+            "in a new environment"
+        )
+    if not f"{dolfinx.__version__}.".startswith(f"{_TESTED_DOLFINX}."):
+        warn(
+            f"DOLFINx {dolfinx.__version__} is untested: this package is written for "
+            f"{_TESTED_DOLFINX}, and other versions may fail or give wrong results"
+        )
 
 
 def _count(variable: str) -> int:
