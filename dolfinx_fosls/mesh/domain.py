@@ -21,6 +21,7 @@ from dolfinx_fosls.mesh.groups import (
     to_meshtags,
 )
 from dolfinx_fosls.mesh.patch import Patch, bounding_box, midpoints
+from dolfinx_fosls.mesh.vectorised import call_on_points
 
 type Marker = Callable[[np.ndarray], np.ndarray]
 type Selector = str | int | Marker | Sequence[str | int | Marker]
@@ -231,14 +232,16 @@ class Domain:
         return boundary[inside]
 
     def _evaluate(self, marker: Marker, points: np.ndarray) -> np.ndarray:
-        with collective_errors(self.comm, "the marker function"):
-            answer = np.asarray(marker(points.T.copy())) if len(points) else np.empty(0, bool)
-            if answer.shape not in ((), (len(points),)) or not np.isin(answer, (0, 1)).all():
+        name, answer = "the marker function", np.empty(0, bool)
+        with collective_errors(self.comm, name):
+            if len(points):
+                answer = call_on_points(marker, points[:, : self.dim], name)
+            if answer.ndim != 1 or not np.isin(answer, (0, 1)).all():
                 raise InputError(
                     "a marker function must return one Boolean a point: for x of shape "
                     f"{points.T.shape} it returned {answer.dtype} of shape {answer.shape}"
                 )
-        return np.broadcast_to(answer.astype(bool), len(points))
+        return answer.astype(bool)
 
     def _with_ghosts(self, facets: np.ndarray) -> np.ndarray:
         dense = shared_values(self.mesh, self.dim - 1, facets, 1)

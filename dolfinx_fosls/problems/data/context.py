@@ -5,8 +5,6 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
-from mpi4py import MPI
-
 import basix
 import basix.ufl
 import numpy as np
@@ -19,8 +17,11 @@ from dolfinx_fosls.mesh import Domain
 from dolfinx_fosls.mesh.functions import function_space, new_function
 from dolfinx_fosls.problems.data import callables, sampling
 from dolfinx_fosls.problems.data.callables import Shape, shape_error
+from dolfinx_fosls.problems.data.extremes import extremes
+from dolfinx_fosls.problems.data.probing import Piece, Probe, Prober
+from dolfinx_fosls.problems.data.regions import partition, same_shape
 from dolfinx_fosls.problems.forms.compiler import compile_expression
-from dolfinx_fosls.problems.forms.symbolic import Expr, Number, bind
+from dolfinx_fosls.problems.forms.symbolic import Expr, Number, bind, without_normal
 
 type Data = Any
 """A number or array, a callable of x (UFL or NumPy), a dict by region, a Function or Constant."""
@@ -49,6 +50,7 @@ class Context:
         self.num_cells = len(domain.mesh.geometry.dofmaps[0])
         self._named: list[tuple[str, Expr]] = []
         self._named_on_facets: list[str] = []
+        self._prober = Prober(domain, degree)
 
     def number(self, value: Any) -> Expr:
         """A Constant, so that another value compiles no other form."""
@@ -63,7 +65,7 @@ class Context:
 
     def data(self, value: Data, name: str, *shapes: Shape) -> Expr:
         """Convert data that must have one of `shapes` (default: a scalar). 0 has every shape."""
-        expression = self._convert(value, name, list(shapes or [()]), self._sample_inside)
+        expression = self._state(value, name, shapes, self._sample_inside)
         self._named.append((name, expression))
         return expression
 
@@ -75,7 +77,7 @@ class Context:
 
         degree = self.degree + 1
         self._named_on_facets.append(name)
-        return self._convert(value, name, list(shapes or [()]), sampler)
+        return self._state(value, name, shapes, sampler, facets)
 
     def trace_data(self, value: Data, name: str, near: np.ndarray, shape: Shape) -> Expr:
         """Convert data that is interpolated on the boundaries of the cells `near`."""
@@ -86,7 +88,7 @@ class Context:
                 function, self.domain, cells, shapes, name, self.degree + 1, closed=True
             )
 
-        return self._convert(value, name, [shape], sampler)
+        return without_normal(self._convert(value, name, [shape], sampler, []), name)
 
     def coefficient(
         self,
@@ -103,18 +105,8 @@ class Context:
             sampling.flatten_overshoots(interpolant, self._lattice(), may_vanish)
             return interpolant
 
-        expression = self._convert(value, name, list(shapes or [()]), sampler)
-        values = self.values(expression)
-        if any_rank(self.domain.comm, not np.isfinite(values).all()):
-            raise InputError(f"{name} has NaN or infinite values")
-        if expression.ufl_shape:
-            skew = np.abs(values - values.swapaxes(-1, -2)).max(axis=(-1, -2), initial=0)
-            scale = np.abs(values).max(axis=(-1, -2), initial=0)
-            if any_rank(self.domain.comm, (skew > 1e-12 * scale).any()):
-                raise InputError(f"{name} must be a symmetric matrix")
-            values = np.linalg.eigvalsh(values)
-        low = self.domain.comm.allreduce(float(values.min(initial=np.inf)), op=MPI.MIN)
-        high = self.domain.comm.allreduce(float(values.max(initial=-np.inf)), op=MPI.MAX)
+        expression = self._state(value, name, shapes, sampler)
+        low, high = extremes(self.domain.comm, self.values(expression), name)
         if positive and low <= 0:
             what = "positive definite" if expression.ufl_shape else "positive"
             raise InputError(f"{name} must be {what}, but reaches {low:g}")
@@ -131,6 +123,16 @@ class Context:
         compiled = compile_expression(mesh, expression, self._lattice())
         return compiled.eval(mesh, np.arange(self.num_cells, dtype=np.int32)).reshape(-1, *shape)
 
+    def probe(self, points: int = 2**18, *, every_cell: bool = False) -> dict[str, Probe]:
+        """Sample each datum stated so far at about `points` points, to see what the mesh misses.
+
+        The points are spread evenly over the domain, or over the facets of facet data. A cell
+        whose share is under 8 points is skipped, unless `every_cell` gives each at least 16.
+        Data that quadrature integrates exactly has no entry, and parts that hold Functions or
+        the normal are left out.
+        """
+        return self._prober.probe(points, every_cell)
+
     def blame_non_finite(self) -> InputError:
         """The error for a load that came out NaN or infinite, naming the data at fault."""
         for name, expression in self._named:
@@ -146,24 +148,42 @@ class Context:
         centre = points.mean(axis=0, keepdims=True)
         return np.vstack([centre + (1 - 1e-9) * (points - centre), centre])
 
+    def _state(
+        self,
+        value: Data,
+        name: str,
+        shapes: tuple[Shape, ...],
+        sampler: Sampler,
+        facets: np.ndarray | None = None,
+    ) -> Expr:
+        """Convert data for the cells or for `facets`, and remember it for `probe`."""
+        found: list[Piece] = []
+        expression = self._convert(value, name, list(shapes or [()]), sampler, found)
+        self._prober.remember(name, found, facets)
+        return without_normal(expression, name) if facets is None else expression
+
     def _convert(
         self,
         value: Data,
         name: str,
         shapes: list[Shape],
         sampler: Sampler,
+        found: list[Piece],
         region: np.ndarray | None = None,
     ) -> Expr:
+        """The expression for `value` on `region`. Its pieces are added to `found`."""
         if isinstance(value, Mapping):
-            return self._by_region(value, name, shapes, sampler)
+            return self._by_region(value, name, shapes, sampler, found, region)
         if is_constant(value):
-            return self.number(constant_array(value, name, shapes))
+            array = constant_array(value, name, shapes)
+            found.append(Piece(array, array.shape, region))
+            return self.number(array)
         if isinstance(value, list | tuple):
             parts = list(dict.fromkeys(s[1:] for s in shapes if s[:1] == (len(value),)))
             if not parts:
                 raise shape_error(name, (len(value),), shapes)
             items = [
-                self._convert(item, f"{name}[{i}]", parts, sampler, region)
+                self._convert(item, f"{name}[{i}]", parts, sampler, found, region)
                 for i, item in enumerate(value)
             ]
             return ufl.as_tensor(items)
@@ -176,7 +196,10 @@ class Context:
                 )
             symbolic = callables.as_symbolic(value, self.domain)
         if symbolic is None:
-            return sampler(value, name, shapes, self.domain.cells() if region is None else region)
+            cells = self.domain.cells() if region is None else region
+            interpolant = sampler(value, name, shapes, cells)
+            found.append(Piece(value, interpolant.ufl_shape, region))
+            return interpolant
         if isinstance(symbolic, ufl.classes.Zero) and not symbolic.ufl_shape:
             return self.number(np.zeros(shapes[0]))
         if symbolic.ufl_shape not in shapes:
@@ -184,9 +207,11 @@ class Context:
         if isinstance(symbolic, ufl.classes.Zero):
             return self.number(np.zeros(symbolic.ufl_shape))
         try:
-            return bind(symbolic, self.domain)
+            bound = bind(symbolic, self.domain)
         except InputError as error:
             raise type(error)(f"{name}: {error}") from None
+        found.append(Piece(bound, bound.ufl_shape, region))
+        return bound
 
     def _sample_inside(
         self, function: Any, name: str, shapes: list[Shape], cells: np.ndarray
@@ -194,50 +219,33 @@ class Context:
         return sampling.in_cells(function, self.domain, cells, shapes, name, self.degree + 1)
 
     def _by_region(
-        self, table: Mapping[Any, Data], name: str, shapes: list[Shape], sampler: Sampler
+        self,
+        table: Mapping[Any, Data],
+        name: str,
+        shapes: list[Shape],
+        sampler: Sampler,
+        found: list[Piece],
+        within: np.ndarray | None,
     ) -> Expr:
-        regions = self._partition(table, name)
+        regions = partition(self.domain, table, name)
+        if within is not None:
+            regions = [np.intersect1d(cells, within) for cells in regions]
         labels = [f"{name}[{key!r}]" for key in table]
         if all(map(is_constant, table.values())):
             pairs = zip(table.values(), labels, strict=True)
-            arrays = _same_shape([constant_array(v, label, shapes) for v, label in pairs], name)
+            arrays = same_shape([constant_array(v, label, shapes) for v, label in pairs], name)
+            found += [Piece(a, a.shape, cells) for a, cells in zip(arrays, regions, strict=True)]
             return self.cellwise(list(zip(regions, arrays, strict=True)))
         pieces = [
-            self._convert(value, label, shapes, sampler, cells)
+            self._convert(value, label, shapes, sampler, found, cells)
             for value, label, cells in zip(table.values(), labels, regions, strict=True)
         ]
         index = self.cellwise([(cells, np.array(float(i))) for i, cells in enumerate(regions)])
         # A choice, not a masked sum: a piece may be NaN outside its region.
-        result, *others = _same_shape(pieces, name)
+        result, *others = same_shape(pieces, name)
         for i, piece in enumerate(others):
             result = ufl.conditional(ufl.gt(index, i + 0.5), piece, result)
         return result
-
-    def _partition(self, table: Mapping[Any, Data], name: str) -> list[np.ndarray]:
-        """The cells of each key, which must cover the mesh exactly once."""
-        keys = list(table)
-        regions = [self.domain.cells(list(key) if isinstance(key, tuple) else key) for key in keys]
-        owner = np.full(self.num_cells, -1)
-        for i, cells in enumerate(regions):
-            other = self.domain.comm.allreduce(int(owner[cells].max(initial=-1)), op=MPI.MAX)
-            if other >= 0:
-                raise InputError(
-                    f"{name} has two values where {keys[other]!r} and {keys[i]!r} overlap"
-                )
-            owner[cells] = i
-        if any_rank(self.domain.comm, (owner < 0).any()):
-            raise InputError(f"{name} has no value on {self._describe_cells(owner < 0)}")
-        return regions
-
-    def _describe_cells(self, chosen: np.ndarray) -> str:
-        domain = self.domain
-        for label in domain.cell_names:
-            if any_rank(domain.comm, chosen[domain.cells(label)].any()):
-                return f"region {label!r}"
-        tags = domain.cell_tags
-        local = [] if tags is None else np.unique(tags.values[chosen[tags.indices]]).tolist()
-        numbers = sorted(set(domain.comm.allreduce(local)))
-        return f"region {numbers[0]}" if numbers else "the cells that belong to no region"
 
     def cellwise(self, pieces: list[tuple[np.ndarray, np.ndarray]]) -> fem.Function:
         """A piecewise constant with a value for each set of cells, and zero elsewhere."""
@@ -284,15 +292,3 @@ def constant_array(value: Data, name: str, shapes: list[Shape]) -> np.ndarray:
     if not np.isfinite(array).all():
         raise InputError(f"{name} has NaN or infinite values")
     return array
-
-
-def _same_shape(pieces: list[Any], name: str) -> list[Any]:
-    """Let scalars stand for multiples of the identity beside matrices."""
-    shapes = [p.shape if isinstance(p, np.ndarray) else p.ufl_shape for p in pieces]
-    widest = max(shapes, key=len)
-    if len(set(shapes)) == 1:
-        return pieces
-    if len(widest) != 2 or set(shapes) != {(), widest}:
-        raise InputError(f"{name} has values of different shapes: {sorted(set(shapes))}")
-    identity = np.eye if isinstance(pieces[0], np.ndarray) else ufl.Identity
-    return [p if s else p * identity(widest[0]) for p, s in zip(pieces, shapes, strict=True)]

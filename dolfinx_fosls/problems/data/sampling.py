@@ -20,7 +20,7 @@ from dolfinx_fosls.problems.forms.symbolic import Expr
 
 def physical_points(domain: Domain, cells: np.ndarray, reference: np.ndarray) -> np.ndarray:
     """The images (cells, points, d) of reference points."""
-    return _images(domain, cells, _barycentric(reference))
+    return _images(domain, cells, barycentric(reference))
 
 
 def in_cells(
@@ -38,7 +38,7 @@ def in_cells(
     The nodes lie inside the cells, so that jumps along facets and singular corners do no
     harm, unless `closed` asks for nodes on the facets too.
     """
-    scalar = _element(domain, degree, closed)
+    scalar = nodal_element(domain.dim, degree, closed)
     points = physical_points(domain, cells, scalar.basix_element.points)
     return _interpolants(function, domain, scalar, [(cells, points)], shapes, name)[0]
 
@@ -60,15 +60,12 @@ def on_facets(
     dim, topology = domain.dim, domain.mesh.topology
     topology.create_connectivity(dim, dim - 1)
     chosen = np.isin(topology.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)[cells], facets)
-    scalar = _element(domain, degree, closed=False)
-    nodes = _barycentric(scalar.basix_element.points)
+    scalar = nodal_element(domain.dim, degree, closed=False)
+    nodes = barycentric(scalar.basix_element.points)
     groups = []
     for side in range(dim + 1):
-        # An affine projection onto the side, which keeps polynomials polynomial.
-        projected = nodes + nodes[:, [side]] / dim
-        projected[:, side] = 0
         having = cells[chosen[:, side]]
-        groups.append((having, _images(domain, having, projected)))
+        groups.append((having, _images(domain, having, onto_side(nodes, side))))
     result, *others = _interpolants(function, domain, scalar, groups, shapes, name)
     normal = ufl.classes.ReferenceNormal(domain.mesh)
     for axis, interpolant in enumerate(others):
@@ -99,18 +96,28 @@ def flatten_overshoots(function: fem.Function, lattice: np.ndarray, may_vanish: 
         nodal[space.dofmap.list[dives]] = samples[dives].mean(axis=1, keepdims=True)
 
 
-def _barycentric(reference: np.ndarray) -> np.ndarray:
+def onto_side(nodes: np.ndarray, side: int) -> np.ndarray:
+    """Project barycentric points onto a side; affinely, which keeps polynomials polynomial."""
+    projected = nodes + nodes[:, [side]] / (nodes.shape[1] - 1)
+    projected[:, side] = 0
+    return projected
+
+
+def barycentric(reference: np.ndarray) -> np.ndarray:
+    """The barycentric coordinates of reference points."""
     return np.column_stack([1 - reference.sum(axis=1), reference])
 
 
-def _images(domain: Domain, cells: np.ndarray, barycentric: np.ndarray) -> np.ndarray:
+def _images(domain: Domain, cells: np.ndarray, weights: np.ndarray) -> np.ndarray:
     geometry = domain.mesh.geometry
-    return barycentric @ geometry.x[geometry.dofmaps[0][cells], : domain.dim]
+    return weights @ geometry.x[geometry.dofmaps[0][cells], : domain.dim]
 
 
-def _element(domain: Domain, degree: int, closed: bool) -> Any:
+def nodal_element(dim: int, degree: int, closed: bool) -> Any:
+    """The interpolants' element, with nodes inside the cell or, if `closed`, on its facets too."""
+    cell = "triangle" if dim == 2 else "tetrahedron"
     variant = basix.LagrangeVariant.gll_warped if closed else basix.LagrangeVariant.gl_centroid
-    return basix.ufl.element("DG", domain.mesh.basix_cell(), degree, lagrange_variant=variant)
+    return basix.ufl.element("DG", cell, degree, lagrange_variant=variant)
 
 
 def _interpolants(

@@ -69,6 +69,8 @@ def bind(expression: Expr, domain: Domain, keep: frozenset[Any] = frozenset()) -
         raise InputError(f"{terminal} is a UFL {type(terminal).__name__} and has no values")
 
     def rule(node: Expr) -> Expr | None:
+        if isinstance(node, classes.Curl) and node.ufl_operands[0].ufl_shape:
+            return _curl(rewrite(node.ufl_operands[0], rule))
         if isinstance(node, classes.Power | classes.BesselFunction):
             operands = [
                 operand if isinstance(operand, classes.ScalarValue) else rewrite(operand, rule)
@@ -89,6 +91,14 @@ def bind(expression: Expr, domain: Domain, keep: frozenset[Any] = frozenset()) -
     return rewrite(expression, rule)
 
 
+def _curl(vector: Expr) -> Expr:
+    """By the whole gradient: UFL goes by components, and fails at one that has no mesh, like 0."""
+    gradient = ufl.grad(vector)
+    if vector.ufl_shape == (2,):
+        return gradient[1, 0] - gradient[0, 1]
+    return ufl.as_vector([gradient[j, i] - gradient[i, j] for i, j in [(1, 2), (2, 0), (0, 1)]])
+
+
 def _real(value: Any) -> Any:
     if np.iscomplexobj(value):
         raise InputError(f"complex values are not supported, got {value}")
@@ -103,6 +113,16 @@ def linear_part(expression: Expr, function: fem.Function, direction: Expr) -> Ex
 def is_zero(expression: Expr) -> bool:
     """Whether UFL has simplified the expression to zero."""
     return isinstance(expression, classes.Zero)
+
+
+def without_normal(expression: Expr, name: str) -> Expr:
+    """Return `expression`, unless it has values on facets only."""
+    if any(isinstance(node, classes.GeometricFacetQuantity) for node in nodes(expression)):
+        raise InputError(
+            f"{name} cannot use the normal or another quantity of a facet, since it is evaluated "
+            "at vertices or inside cells; write it as a function of x, for each side if need be"
+        )
+    return expression
 
 
 def polynomial_degree(expression: Expr) -> int | None:
