@@ -74,7 +74,8 @@ def require_communicators(comm: MPI.Comm) -> None:
 
 def _has_spare_communicators(comm: MPI.Comm) -> bool:
     """MPI has no query for this, so take them and give them back."""
-    handler, taken = comm.Get_errhandler(), []
+    taken: list[MPI.Comm] = []
+    handler = comm.Get_errhandler()
     comm.Set_errhandler(MPI.ERRORS_RETURN)
     try:
         with suppress(MPI.Exception):

@@ -101,7 +101,7 @@ def _mixes_points(function: Callable[..., Any], x: np.ndarray, values: np.ndarra
         return not np.allclose(a.ravel(), b.ravel(), 0, _TOLERANCE * sizes.max(), equal_nan=True)
 
     for i in {sizes.argmax(), sizes.argmin(), np.abs(x).sum(axis=0).argmin(), len(sizes) // 2}:
-        point = x[:, [i]]
+        point = x[:, [int(i)]]
         alone = _attempt(function, point)
         if differ(alone, columns[:, i]):
             # On a jump, or for random data, the values of neighbours disagree too.
