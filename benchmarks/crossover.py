@@ -19,8 +19,8 @@ from petsc4py import PETSc
 
 import dolfinx_fosls as fosls
 from dolfinx_fosls.solvers import choice
+from dolfinx_fosls.solvers.algebra.petsc import Owner
 from dolfinx_fosls.solvers.equations import Equations, Forms
-from dolfinx_fosls.solvers.petsc import Owner
 
 COMM = MPI.COMM_WORLD
 SIZES = {2: (3e3, 1e4, 3e4, 1e5), 3: (3e3, 1e4, 3e4)}

@@ -18,8 +18,8 @@ from dolfinx import fem
 from machine import peak_memory
 
 import dolfinx_fosls as fosls
+from dolfinx_fosls.solvers.algebra.petsc import Owner
 from dolfinx_fosls.solvers.equations import Equations, Forms
-from dolfinx_fosls.solvers.petsc import Owner
 
 COMM = MPI.COMM_WORLD
 PROBLEMS = {"poisson": fosls.Poisson(f=1.0), "maxwell": fosls.Maxwell(f=(1.0, 1.0, 1.0), c=1.0)}

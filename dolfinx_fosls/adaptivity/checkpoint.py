@@ -14,7 +14,7 @@ from dolfinx import fem
 from dolfinx_fosls.adaptivity.history import History, Level
 from dolfinx_fosls.adaptivity.row_file import read_rows, write_rows
 from dolfinx_fosls.common.files import PathLike
-from dolfinx_fosls.common.tensor_file import Format
+from dolfinx_fosls.common.tensor_file import Contents, Format
 from dolfinx_fosls.mesh import Domain
 from dolfinx_fosls.mesh.bisection import coefficients as cellwise
 from dolfinx_fosls.mesh.bisection.lineage import lineage_of, record_lineage
@@ -25,7 +25,15 @@ from dolfinx_fosls.mesh.groups import Groups
 from dolfinx_fosls.mesh.patch import Patch
 from dolfinx_fosls.solvers import Solution
 
-CHECKPOINT = Format("checkpoint", entries=("state",), migrations=(), version_key="version")
+
+def _add_form(contents: Contents) -> None:
+    """Version 1 knew the plain functional only."""
+    contents.entries["state"]["conservative"] = False
+
+
+CHECKPOINT = Format(
+    "checkpoint", entries=("state",), migrations=(_add_form,), version_key="version"
+)
 
 
 @dataclass(frozen=True)
@@ -38,12 +46,14 @@ class Checkpoint:
         fields: Its solution.
         degree: The degree of the run.
         history: All levels up to it.
+        conservative: Whether the run keeps the balance laws exactly.
     """
 
     domain: Domain
     fields: Mapping[str, fem.Function]
     degree: int
     history: History
+    conservative: bool = False
 
 
 def write_checkpoint(path: PathLike, solution: Solution, history: History) -> None:
@@ -64,6 +74,7 @@ def write_checkpoint(path: PathLike, solution: Solution, history: History) -> No
     state = {
         "family": lineage.family,
         "degree": solution.degree,
+        "conservative": solution.conservative,
         "cell_groups": _describe_groups(domain.cell_groups),
         "facet_groups": _describe_groups(domain.facet_groups),
         "fields": {name: _describe(f.ufl_element()) for name, f in solution.fields.items()},
@@ -97,7 +108,7 @@ def read_checkpoint(path: PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> Checkpoi
         fields[name] = fem.Function(space, name=name)
         cellwise.write_cells(fields[name], data[f"field/{name}"].copy())
     history = History(Level(**level) for level in state["history"])
-    return Checkpoint(domain, fields, state["degree"], history)
+    return Checkpoint(domain, fields, state["degree"], history, state["conservative"])
 
 
 def _describe_groups(groups: Groups) -> dict[str, Any]:

@@ -11,6 +11,7 @@ import numpy as np
 
 from dolfinx_fosls.common.files import PathLike, atomic_path
 from dolfinx_fosls.common.imports import require
+from dolfinx_fosls.common.text import percentage
 from dolfinx_fosls.errors import InputError
 
 if TYPE_CHECKING:
@@ -32,6 +33,7 @@ class Level:
         network_size: The size of `to_torch(solution)`.
         refine_time: Marking the previous level and building this mesh.
         solve_time: Prolonging, solving and estimating.
+        relative_error: As in `Solution`; None also for the levels of an old checkpoint.
     """
 
     level: int
@@ -43,6 +45,7 @@ class Level:
     network_size: int
     refine_time: float
     solve_time: float
+    relative_error: float | None = None
 
 
 _SIZES = {"num_dofs": "unknowns", "num_cells": "cells", "network_size": "network size"}
@@ -122,12 +125,14 @@ class History(tuple[Level, ...]):
         return "\n".join([TABLE_HEADER, *map(table_row, self)])
 
 
-TABLE_HEADER = "level      cells   unknowns   estimate  iterations  network size  seconds"
+TABLE_HEADER = "level      cells   unknowns   estimate    error  iterations  network size  seconds"
 
 
 def table_row(level: Level) -> str:
     """A line under `TABLE_HEADER`."""
+    error = "" if level.relative_error is None else percentage(level.relative_error)
     return (
         f"{level.level:5} {level.num_cells:10} {level.num_dofs:10} {level.estimate:10.3e} "
-        f"{level.iterations:11} {level.network_size:13} {level.refine_time + level.solve_time:8.2f}"
+        f"{error:>8} {level.iterations:11} {level.network_size:13} "
+        f"{level.refine_time + level.solve_time:8.2f}"
     )

@@ -19,6 +19,7 @@ def adapt(
     domain: Domain | dolfinx.mesh.Mesh,
     degree: int = 1,
     *,
+    accuracy: float | None = None,
     tol: float | None = None,
     rtol: float | None = None,
     max_dofs: int | None = 10**6,
@@ -41,11 +42,13 @@ def adapt(
         problem: A built-in PDE or a `System`.
         domain: The initial mesh. It is left as it is.
         degree: As for `solve`.
+        accuracy: Stop once `relative_error` is at most this; 0.01 means 1%. Cells are then
+            marked by `error_indicators`, and a stationary PDE is conservative by default.
         tol: Stop once the estimate is at most this.
         rtol: Stop once the estimate is at most this times that of the initial mesh.
         max_dofs: Stop before a mesh with more unknowns; None for no limit.
         max_levels: Stop after so many solves.
-        marking: `Doerfler`, `Maximum`, or any function from `solution.indicators` to local
+        marking: `Doerfler`, `Maximum`, or any function from the indicators to local
             indices of cells.
         bisections: How often each marked cell is bisected. With 1 the meshes are a little leaner
             and the levels twice as many.
@@ -60,6 +63,7 @@ def adapt(
         InputError: The initial mesh exceeds `max_dofs`, or the checkpoint is of another problem.
     """
     options = Options(
+        accuracy=accuracy,
         tol=tol,
         rtol=rtol,
         max_dofs=max_dofs,

@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from dolfinx_fosls.mesh import Domain
-from dolfinx_fosls.mesh.bisection.rules import edges
+from dolfinx_fosls.mesh.sizes import CellSizes
 from dolfinx_fosls.solvers import Solution
 
-# The matrix adds length^2 |div sigma|^2, of order (length / h)^2, to |sigma|^2, of order 1.
+# Some matrices add length^2 |div sigma|^2, of order (length / h)^2, to |sigma|^2, of order 1.
 # Rounding shows in the indicators from about this h / length, times the degree squared.
 _SMALLEST_CELL = 1e-7
+# The others hold to any size. This is as far as bisection is tested.
+_SMALLEST_WITHOUT_FLOOR = 1e-30
 # Relative to a cell's coordinates, which round its shape in the fifth digit there.
 _SMALLEST_OFFSET = 1e-11
 
@@ -17,23 +18,15 @@ def too_small(solution: Solution, cells: np.ndarray, bisections: int) -> np.ndar
     """Whether bisecting each of `cells` would leave the range where a solve can be trusted."""
     domain, problem = solution.domain, solution.problem
     length = np.ptp(domain.bounding_box, axis=0).max()
-    if not problem.space_time:
-        length = getattr(problem, "length", None) or length
-    least = max(
-        _SMALLEST_CELL * solution.degree**2 * length,
-        _SMALLEST_OFFSET * np.abs(domain.bounding_box).max(),
-    )
-    return _diameters(domain, cells) * 0.5 ** (bisections / domain.dim) < least
-
-
-def _diameters(domain: Domain, cells: np.ndarray) -> np.ndarray:
+    least = _SMALLEST_WITHOUT_FLOOR * length
+    if solution.audit.has_floor:
+        if not problem.space_time:
+            length = getattr(problem, "length", None) or length
+        least = _SMALLEST_CELL * solution.degree**2 * length
     geometry = domain.mesh.geometry
-    corners = [geometry.x.take(corner, axis=0) for corner in geometry.dofmaps[0][cells].T]
-    squared = np.zeros(len(cells))
-    for i, j in edges(domain.dim):
-        edge = corners[i] - corners[j]
-        squared = np.maximum(squared, np.einsum("ij,ij->i", edge, edge))
-    return np.sqrt(squared)
+    offsets = np.abs(geometry.x[geometry.dofmaps[0][cells, 0]]).max(axis=1)
+    diameters = CellSizes(domain.mesh).diameter[cells] * 0.5 ** (bisections / domain.dim)
+    return diameters < np.maximum(least, _SMALLEST_OFFSET * offsets)
 
 
 def fewest_dofs(solution: Solution, num_cells: int) -> float:

@@ -11,12 +11,13 @@ from dolfinx_fosls.adaptivity.checkpoint import write_checkpoint
 from dolfinx_fosls.adaptivity.history import History
 from dolfinx_fosls.adaptivity.options import CONVERGED, DeadEnd, Options, Reason
 from dolfinx_fosls.adaptivity.progress import Progress
-from dolfinx_fosls.adaptivity.refining import mark, refine_within_budget
+from dolfinx_fosls.adaptivity.refining import indicators_for, mark, refine_within_budget
 from dolfinx_fosls.adaptivity.steps import Step, first_step, next_step, resumed_step
 from dolfinx_fosls.common.parallel import any_rank
 from dolfinx_fosls.errors import InputError, warn
 from dolfinx_fosls.mesh import Domain, as_domain
-from dolfinx_fosls.problems import Problem
+from dolfinx_fosls.problems import Problem, System
+from dolfinx_fosls.problems.problem import checked_problem
 from dolfinx_fosls.solvers import Solution
 
 
@@ -27,8 +28,9 @@ class AdaptiveRun:
     Attributes:
         solution: That of the last level.
         history: The figures of all levels.
-        reason: Why the run ended: "tol", "rtol", "max_dofs", "max_levels", "precision" (the
-            cells to refine are too small for double precision) or "nothing_marked".
+        reason: Why the run ended: "accuracy", "tol", "rtol", "max_dofs", "max_levels",
+            "precision" (the cells to refine are too small for double precision),
+            "nothing_marked" or "cross_check" (the plain functional hides a large error).
         message: The same in a sentence.
     """
 
@@ -39,7 +41,7 @@ class AdaptiveRun:
 
     @property
     def converged(self) -> bool:
-        """Whether the estimate has reached `tol` or `rtol`."""
+        """Whether the run has reached `accuracy`, `tol` or `rtol`."""
         return self.reason in CONVERGED
 
 
@@ -57,8 +59,8 @@ class Loop:
     def __init__(
         self, problem: Problem, domain: Domain | dolfinx.mesh.Mesh, degree: int, options: Options
     ) -> None:
-        if not isinstance(problem, Problem):
-            raise InputError(f"expected a problem, such as Poisson, got {type(problem).__name__}")
+        if isinstance(checked_problem(problem), System) and options.accuracy:
+            raise InputError("a System has no energy norm for accuracy= to refer to; pass tol=")
         self._problem, self._initial, self._degree = problem, as_domain(domain), degree
         self._options = options
         self._progress = Progress(self._initial.comm, options.progress)
@@ -75,7 +77,7 @@ class Loop:
                     self.reason = reason
                     return
                 try:
-                    indicators = solution.indicators  # Estimate.
+                    indicators = indicators_for(solution, options)  # Estimate.
                     marked = mark(solution, indicators, options)  # Mark.
                     finer = refine_within_budget(solution, marked, options)  # Refine.
                     self._accept(next_step(self.step, finer, options, started))  # Solve.

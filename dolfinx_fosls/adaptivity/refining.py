@@ -17,6 +17,13 @@ from dolfinx_fosls.mesh.bisection.refinement import bisected, descendant, owned_
 from dolfinx_fosls.solvers import Solution
 
 
+def indicators_for(solution: Solution, options: Options) -> dolfinx.fem.Function:
+    """The cells' shares of the figure that the run is to reduce."""
+    if options.accuracy and solution.error_indicators is not None:
+        return solution.error_indicators
+    return solution.indicators if solution.audit.indicators is None else solution.audit.indicators
+
+
 def mark(solution: Solution, indicators: dolfinx.fem.Function, options: Options) -> np.ndarray:
     """The owned cells to refine. Raises `DeadEnd` if there are none that would help."""
     domain, comm = solution.domain, solution.domain.comm

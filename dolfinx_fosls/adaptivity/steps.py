@@ -22,7 +22,7 @@ from dolfinx_fosls.errors import FoslsWarning, InputError, SingularMatrixError, 
 from dolfinx_fosls.mesh import Domain
 from dolfinx_fosls.mesh.bisection.lineage import lineage_of
 from dolfinx_fosls.problems import Problem
-from dolfinx_fosls.solvers import Solution, solve
+from dolfinx_fosls.solvers import Solution, Solver
 
 
 @dataclass(frozen=True)
@@ -44,9 +44,10 @@ class Step:
 
 def first_step(problem: Problem, domain: Domain, degree: int, options: Options) -> Step:
     """Solve on the initial mesh."""
+    problem = problem.in_form(True) if options.accuracy else problem
     _check_budget(problem, domain, degree, options, "the initial mesh")
     start = time.perf_counter()
-    solution, held = _solve(problem, domain, degree, options, None)
+    solution, held = _solve(problem, domain, degree, options, None, History())
     return Step(solution, _extended(History(), solution, start, start), held)
 
 
@@ -54,7 +55,9 @@ def next_step(step: Step, finer: Domain, options: Options, start: float) -> Step
     """Solve on `finer`, starting from the solution of `step`. Marking began at the time `start`."""
     previous, refined = step.solution, time.perf_counter()
     try:
-        solution, held = _solve(previous.problem, finer, previous.degree, options, previous.fields)
+        solution, held = _solve(
+            previous.problem, finer, previous.degree, options, previous.fields, step.history
+        )
     except SingularMatrixError:
         # The coarser mesh was solvable, so rounding is to blame: contrast in a coefficient
         # brings it in long before `too_small` would.
@@ -68,9 +71,13 @@ def _solve(
     degree: int,
     options: Options,
     guess: Mapping[str, dolfinx.fem.Function] | None,
+    history: History,
 ) -> tuple[Solution, list[Warning]]:
-    with warnings.catch_warnings(record=True, action="always", category=FoslsWarning) as caught:
-        solution = solve(problem, domain, degree, initial_guess=guess, **options.for_solve)
+    with (
+        warnings.catch_warnings(record=True, action="always", category=FoslsWarning) as caught,
+        Solver(problem, domain, degree, **options.for_solve) as solver,
+    ):
+        solution = solver.solve_first(guess, lambda s: bool(options.tolerance_met(s, history)))
     return solution, [cast(Warning, warning.message) for warning in caught]
 
 
@@ -81,6 +88,7 @@ def _extended(history: History, solution: Solution, start: float, refined: float
         num_dofs=int(solution.num_dofs),
         num_cells=solution.domain.num_cells,
         estimate=solution.estimate,
+        relative_error=solution.relative_error,
         iterations=int(solution.iterations),
         solver=str(solution.solver),
         solve_time=comm.allreduce(time.perf_counter() - refined, MPI.MAX),
@@ -102,6 +110,7 @@ def resumed_step(problem: Problem, initial: Domain, degree: int, options: Option
     assert options.checkpoint is not None
     saved = read_checkpoint(options.checkpoint, initial.comm)
     domain, last = saved.domain, saved.history[-1]
+    problem = problem.in_form(saved.conservative)
 
     def require(condition: bool, difference: str) -> None:
         if not condition:
@@ -116,16 +125,19 @@ def resumed_step(problem: Problem, initial: Domain, degree: int, options: Option
         and saved.history[0].num_cells == initial.num_cells,
         "another initial mesh",
     )
+    form = f"conservative={saved.conservative}"
+    require(getattr(problem, "conservative", None) in (None, saved.conservative), form)
     require(problem.count_dofs(domain, degree) == last.num_dofs, "other fields")
     _check_budget(problem, domain, degree, options, "the checkpoint")
-    solution, held = _solve(problem, domain, degree, options, saved.fields)
+    solution, held = _solve(problem, domain, degree, options, saved.fields, saved.history)
+    require(solution.conservative == saved.conservative, form)
     require(
         math.isclose(solution.estimate, last.estimate, rel_tol=_SAME_ESTIMATE)
         or _same_fields(solution, saved.fields),
         f"other data (its estimate is {last.estimate:.4g}, and now {solution.estimate:.4g})",
     )
-    history = History([*saved.history[:-1], replace(last, estimate=solution.estimate)])
-    return Step(solution, history, held)
+    last = replace(last, estimate=solution.estimate, relative_error=solution.relative_error)
+    return Step(solution, History([*saved.history[:-1], last]), held)
 
 
 # An iterative solve may go on from where it stopped, and so lower the estimate a little.

@@ -16,7 +16,7 @@ from dolfinx_fosls.cli.pde_options import CONTROL, PROBLEMS, STATE_OPTIONS, STAT
 
 _DOMAINS = ("rectangle", "box", "l-shape", "fichera", "cook", "interval")
 _EXAMPLES = """examples:
-  fosls solve poisson --domain l-shape --f 1 --tol 0.05 -o result
+  fosls solve poisson --domain l-shape --f 1 --accuracy 0.02 -o result
   mpirun -n 4 fosls solve poisson --mesh part.msh --a steel=50 --a air=0.03 \\
       --dirichlet inlet=0 --neumann "outlet=sin(pi*y)" -o part
   fosls info part.msh
@@ -91,7 +91,7 @@ def _parser() -> argparse.ArgumentParser:
         problem.set_defaults(parser=problem)
         _add_data(problem, name)
         _add_domain(problem, name)
-        _add_method(problem)
+        _add_method(problem, name)
         _add_output(problem)
 
     export = commands.add_parser(
@@ -160,10 +160,22 @@ def _add_domain(parser: argparse.ArgumentParser, name: str) -> None:
         parser.set_defaults(T=None, steps=None, space_time_mesh=False)
 
 
-def _add_method(parser: argparse.ArgumentParser) -> None:
+def _add_method(parser: argparse.ArgumentParser, name: str) -> None:
     add = parser.add_argument_group("method").add_argument
     add("--degree", type=_whole(1), default=1, metavar="K", help="of the elements (default 1)")
     add("--solver", choices=["auto", "direct", "iterative"], default="auto")
+    add(
+        "--accuracy",
+        type=_share,
+        metavar="SHARE",
+        help="refine adaptively until u's relative error is at most this, such as 0.01 or 1%%",
+    )
+    if not PROBLEMS[name].space_time:
+        add(
+            "--conservative",
+            action=argparse.BooleanOptionalAction,
+            help="keep the balance laws exactly, or not (default: as the PDE needs)",
+        )
     add("--tol", type=_positive, help="refine adaptively until the estimate is at most this")
     add("--max-dofs", type=_whole(1), metavar="N", help="refine adaptively up to N unknowns")
     add("--theta", type=_positive, help="Doerfler's marking parameter (default 0.5)")
@@ -193,6 +205,15 @@ def _number(text: str) -> float:
 def _positive(text: str) -> float:
     if (value := _number(text)) <= 0:
         raise argparse.ArgumentTypeError(f"{text!r} is not positive")
+    return value
+
+
+def _share(text: str) -> float:
+    value = _number(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
+    if not 0 < value < 1:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not between 0 and 1; for 1%, write 0.01 or 1%"
+        )
     return value
 
 

@@ -16,6 +16,7 @@ from dolfinx_fosls.cli.results import FIELDS, MODEL, PICTURE, REPORT, ResultFold
 from dolfinx_fosls.common.files import atomic_path
 from dolfinx_fosls.common.imports import require
 from dolfinx_fosls.common.parallel import collective_errors, on_root
+from dolfinx_fosls.common.text import percentage
 from dolfinx_fosls.errors import FileError, InputError, warn
 from dolfinx_fosls.mesh import Domain
 from dolfinx_fosls.problems import Problem
@@ -34,6 +35,10 @@ def run(options: Namespace) -> int:
     _check_beforehand(options, folder, comm)
     domain = inputs.make_domain(options)
     problem = inputs.make_problem(options, domain)
+    if (conservative := getattr(options, "conservative", None)) is not None:
+        if problem.space_time:
+            raise InputError("--conservative needs a stationary state")
+        problem = problem.in_form(conservative, insist=True)
     if not (options.no_model and options.no_fields):
         folder.check_room(_BYTES_A_CELL * domain.num_cells)
 
@@ -49,10 +54,12 @@ def run(options: Namespace) -> int:
     solution, adaptive = _solve(options, problem, domain)
     report = _report(options, solution, adaptive)
     report["seconds"] = {"read": ready - start, "solve": time.perf_counter() - ready}
-    for name in ("num_dofs", "estimate", "error_bound", "cost"):
-        if (value := report[name]) is not None:
-            label = "unknowns" if name == "num_dofs" else name.replace("_", " ")
-            say(f"{label:12} {value:{',' if name == 'num_dofs' else '.4g'}}")
+    say(f"{'unknowns':12} {solution.num_dofs:,}")
+    if solution.relative_error is not None:
+        say(f"{'error':12} {percentage(solution.relative_error)} of u, in the energy norm")
+    for name in ("estimate", "error_bound", "cost"):
+        if report[name] is not None:
+            say(f"{name.replace('_', ' '):12} {report[name]:.4g}")
     if solution.estimate == 0 and _is_zero(solution):
         warn("all data is zero, and so is the solution")
     with folder.staged():
@@ -61,10 +68,16 @@ def run(options: Namespace) -> int:
     return TOLERANCE_MISSED if report["converged"] is False else 0
 
 
+def _is_adaptive(options: Namespace) -> bool:
+    return bool(options.accuracy or options.tol or options.max_dofs)
+
+
 def _check_beforehand(options: Namespace, folder: ResultFolder, comm: MPI.Comm) -> None:
     """Find now what would otherwise fail after the solve."""
-    if options.tol is None and options.max_dofs is None:
-        inputs.refuse(options, ["theta", "checkpoint", "resume"], "needs --tol or --max-dofs")
+    if not _is_adaptive(options):
+        inputs.refuse(
+            options, ["theta", "checkpoint", "resume"], "needs --accuracy, --tol or --max-dofs"
+        )
     if options.resume and options.checkpoint is None:
         raise InputError("--resume needs --checkpoint FILE")
     if not options.overwrite:
@@ -90,7 +103,7 @@ def _check_beforehand(options: Namespace, folder: ResultFolder, comm: MPI.Comm) 
 def _solve(
     options: Namespace, problem: Problem, domain: Domain
 ) -> tuple[Solution, AdaptiveRun | None]:
-    if options.tol is None and options.max_dofs is None:
+    if not _is_adaptive(options):
         return solve(problem, domain, options.degree, solver=options.solver), None
     given: dict[str, Any] = {"max_dofs": options.max_dofs} if options.max_dofs else {}
     if options.theta is not None:
@@ -99,6 +112,7 @@ def _solve(
         problem,
         domain,
         options.degree,
+        accuracy=options.accuracy,
         tol=options.tol,
         solver=options.solver,
         checkpoint=options.checkpoint,
@@ -128,12 +142,14 @@ def _report(options: Namespace, solution: Solution, adaptive: AdaptiveRun | None
         "degree": solution.degree,
         "num_dofs": int(solution.num_dofs),
         "estimate": solution.estimate,
+        "relative_error": solution.relative_error,
+        "conservative": solution.conservative,
         "error_bound": solution.error_bound,
         "cost": solution.cost,
         "solver": solution.solver,
         "iterations": int(solution.iterations),
         "ranks": solution.domain.comm.size,
-        "converged": adaptive.converged if adaptive and options.tol else None,
+        "converged": adaptive.converged if adaptive and (options.accuracy or options.tol) else None,
         "stopped_by": adaptive.reason if adaptive else None,
         "history": [asdict(level) for level in adaptive.history] if adaptive else [],
         "network": None,

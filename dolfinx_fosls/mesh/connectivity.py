@@ -1,5 +1,7 @@
 """The connected parts of a distributed mesh."""
 
+from itertools import combinations
+
 import numpy as np
 from scipy.sparse import coo_array, csr_array
 from scipy.sparse.csgraph import connected_components
@@ -32,6 +34,24 @@ def every_part_touches(domain: Domain, facets: np.ndarray) -> bool:
     """Whether each part has one of `facets`. Collective."""
     count, labels = label_parts(domain)
     return len(set(domain.comm.allreduce(np.unique(labels[facets]).tolist()))) == count
+
+
+def is_simple_patch(domain: Domain, facets: np.ndarray) -> bool:
+    """Whether boundary `facets` hang together and form a disc, or a sphere. Collective."""
+    topology, dim = domain.mesh.topology, domain.dim
+    topology.create_connectivity(dim - 1, 0)
+    owned = facets[facets < topology.index_map(dim - 1).size_local]
+    corners = topology.connectivity(dim - 1, 0).array.reshape(-1, dim)[owned]
+    corners = np.concatenate(
+        domain.comm.allgather(topology.index_map(0).local_to_global(corners.ravel()))
+    )
+    vertices, corners = np.unique(corners, return_inverse=True)
+    corners = np.sort(corners.reshape(-1, dim), axis=1)
+    first, second = corners[:, list(combinations(range(dim), 2))].reshape(-1, 2).T
+    if _components(first, second, len(vertices))[0] != 1:
+        return False
+    edges = len(np.unique(first * len(vertices) + second))
+    return dim == 2 or len(vertices) - edges + len(corners) >= 1
 
 
 def _components(first: np.ndarray, second: np.ndarray, size: int) -> tuple[int, np.ndarray]:

@@ -238,7 +238,7 @@ class Domain:
                 answer = call_on_points(marker, points[:, : self.dim], name)
             if answer.ndim != 1 or not np.isin(answer, (0, 1)).all():
                 raise InputError(
-                    "a marker function must return one Boolean a point: for x of shape "
+                    "a marker function must return one Boolean per point: for x of shape "
                     f"{points.T.shape} it returned {answer.dtype} of shape {answer.shape}"
                 )
         return answer.astype(bool)

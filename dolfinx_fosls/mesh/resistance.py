@@ -19,7 +19,7 @@ from dolfinx_fosls.common.parallel import any_rank
 from dolfinx_fosls.mesh.domain import Domain, cell_facets
 from dolfinx_fosls.mesh.exchange import Route
 from dolfinx_fosls.mesh.groups import num_local
-from dolfinx_fosls.mesh.measures import measures
+from dolfinx_fosls.mesh.sizes import measures
 
 type _Pairs = dict[tuple[int, int], np.ndarray]
 

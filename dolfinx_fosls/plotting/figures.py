@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 
 from dolfinx_fosls.common.files import PathLike, atomic_path
 from dolfinx_fosls.common.parallel import on_root
+from dolfinx_fosls.common.text import percentage
 from dolfinx_fosls.errors import InputError
 from dolfinx_fosls.plotting.drawing import MAX_ASPECT, draw_function, draw_mesh
 from dolfinx_fosls.plotting.sections import Plane, Section, section
@@ -36,7 +37,7 @@ def plot_solution(
         plane: In 3D, where to cut: an axis (0, 1 or 2; through the middle) or
             `(axis, position)`. By default across the thinnest direction, and in space-time at
             the middle time.
-        title: Replaces the line that gives the problem, the unknowns and the estimate.
+        title: Replaces the line that gives the problem, the unknowns and the error.
 
     Returns:
         The figure on rank 0, None elsewhere.
@@ -53,6 +54,8 @@ def plot_solution(
             f"{type(solution.problem).__name__}: {solution.num_dofs:,} unknowns, "
             f"estimate {solution.estimate:.3g}"
         )
+        if solution.relative_error is not None:
+            title += f", error {percentage(solution.relative_error)}"
         if cut.plane:
             title += f", cut at {labels[cut.plane[0]]} = {cut.plane[1]:.4g}"
     titles = [

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING
 from dolfinx_fosls.problems.boundary.conditions import Dirichlet as Dirichlet
 from dolfinx_fosls.problems.boundary.conditions import Essential as Essential
 from dolfinx_fosls.problems.boundary.conditions import Neumann as Neumann
+from dolfinx_fosls.problems.problem import Problem as Problem
 from dolfinx_fosls.problems.registry import *  # noqa: F403
 from dolfinx_fosls.problems.spaces import H1 as H1
 from dolfinx_fosls.problems.spaces import L2 as L2
 from dolfinx_fosls.problems.spaces import Hcurl as Hcurl
 from dolfinx_fosls.problems.spaces import Hdiv as Hdiv
-from dolfinx_fosls.problems.system import Problem as Problem
 from dolfinx_fosls.problems.system import System as System
 
 if not TYPE_CHECKING:  # Type checkers cannot evaluate this, and go by the imports.

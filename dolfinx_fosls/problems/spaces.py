@@ -52,8 +52,15 @@ class H1(Space):
     family = "Lagrange"
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
 class L2(Space):
-    """Discontinuous elements DG_(k-1)."""
+    """Discontinuous elements DG_(k-1).
+
+    Attributes:
+        degree: A fixed polynomial degree in place of k - 1, such as 0 for cell means.
+    """
+
+    degree: int | None = None
 
     family = "DG"
 
@@ -61,22 +68,27 @@ class L2(Space):
         super().__post_init__()
         if self.bcs:
             raise InputError("a field in L2 has no trace, so it takes no essential condition")
+        if self.degree is not None and not (isinstance(self.degree, Integral) and self.degree >= 0):
+            raise InputError(f"degree must be an integer of at least 0, got {self.degree!r}")
 
     def element(self, mesh: Any, degree: int) -> Any:
-        return super().element(mesh, degree - 1)
+        return super().element(mesh, degree - 1 if self.degree is None else int(self.degree))
 
 
 class VectorSpace(Space):
     """A space of vector fields. DOLFINx cannot block those, so rows form a mixed element."""
 
     def element(self, mesh: Any, degree: int) -> Any:
-        row = basix.ufl.element(self.family, mesh.basix_cell(), degree)
+        row = self._row(mesh.basix_cell(), degree)
         if self.shape[1:] not in ((), (mesh.geometry.dim,)):
             raise InputError(
                 f"a field in {type(self).__name__} has rows of length {mesh.geometry.dim} on "
                 f"this mesh, but shape is {self.shape}"
             )
         return basix.ufl.mixed_element([row] * self.shape[0]) if self.shape else row
+
+    def _row(self, cell: Any, degree: int) -> Any:
+        return basix.ufl.element(self.family, cell, degree)
 
     def view(self, function: Expr) -> Expr:
         if not self.shape:
@@ -95,6 +107,13 @@ class Hdiv(VectorSpace):
     """Raviart-Thomas elements RT_k."""
 
     family = "RT"
+
+
+class Stress(Hdiv):
+    """Rows of a stress that is symmetric in the mean: BDM_1 at degree 1, where RT_1 would lock."""
+
+    def _row(self, cell: Any, degree: int) -> Any:
+        return basix.ufl.element("BDM" if degree == 1 else "RT", cell, degree)
 
 
 def count_dofs(space: fem.FunctionSpace) -> int:

@@ -1,62 +1,23 @@
-"""Problems: first-order systems stated without a mesh."""
+"""A user's own first-order system."""
 
 import inspect
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from numbers import Integral
+from dataclasses import replace
 from typing import Any
+
+import ufl
 
 from dolfinx_fosls.common.parallel import collective_errors
 from dolfinx_fosls.errors import InputError
-from dolfinx_fosls.mesh import as_domain
 from dolfinx_fosls.problems.data.context import Context
-from dolfinx_fosls.problems.forms.discretization import Discretization
-from dolfinx_fosls.problems.forms.formulation import Formulation
-from dolfinx_fosls.problems.forms.symbolic import Expr
+from dolfinx_fosls.problems.forms.formulation import Constrained, Constraint, Formulation, Traits
+from dolfinx_fosls.problems.forms.symbolic import Expr, bind, nodes
+from dolfinx_fosls.problems.forms.validity import check_constraint, state_residuals
+from dolfinx_fosls.problems.problem import Problem
 from dolfinx_fosls.problems.spaces import Space
 
-
-class Problem(ABC):
-    """Base of `System` and the built-in PDEs. Its methods serve the package, not its users."""
-
-    @property
-    def space_time(self) -> bool:
-        """Whether x[0] is time."""
-        return False
-
-    @abstractmethod
-    def spaces(self, dim: int) -> Mapping[str, Space]:
-        """The fields' spaces on a mesh of dimension `dim`; conditions may be left out."""
-
-    @abstractmethod
-    def formulate(self, context: Context) -> Formulation:
-        """State fields and residuals on the context's mesh."""
-
-    def discretize(
-        self, domain: Any, degree: int = 1, *, like: Discretization | None = None
-    ) -> Discretization:
-        """Build spaces, constraints and residuals; `like` lends its spaces. Collective."""
-        context = _context(domain, degree)
-        return Discretization(self, context, self.formulate(context), like)
-
-    def count_dofs(self, domain: Any, degree: int = 1) -> int:
-        """The `num_dofs` that a solve would have, without building spaces. Collective."""
-        context = _context(domain, degree)
-        mesh = context.domain.mesh
-        total = 0
-        for field in self.spaces(context.dim).values():
-            element = field.element(mesh, degree)
-            for dim, dofs in enumerate(element.num_entity_dofs):
-                if dofs[0]:
-                    mesh.topology.create_entities(dim)
-                    total += dofs[0] * mesh.topology.index_map(dim).size_global
-        return total
-
-
-def _context(domain: Any, degree: int) -> Context:
-    if not isinstance(degree, Integral) or isinstance(degree, bool) or degree < 1:
-        raise InputError(f"degree must be an integer of at least 1, got {degree!r}")
-    return Context(as_domain(domain), int(degree))
+# The coefficients of a user's system are hidden in its residuals.
+_ASSUMED_CONTRAST = 1e6
 
 
 class System(Problem):
@@ -67,9 +28,18 @@ class System(Problem):
         residuals: Called as `residuals(domain, **fields)` on each mesh. It returns a list of
             UFL expressions, affine in the fields; an entry may be `(expression, measure)`.
             No weights are added.
+        constraints: Called likewise, it returns a list of `(equation, space)`. The minimum is
+            taken over the fields for which each equation is orthogonal to its test space. An
+            equation is a UFL expression, or a function from the test function to an integrand.
     """
 
-    def __init__(self, fields: Mapping[str, Space], residuals: Callable[..., Any]) -> None:
+    def __init__(
+        self,
+        fields: Mapping[str, Space],
+        residuals: Callable[..., Any],
+        *,
+        constraints: Callable[..., Any] | None = None,
+    ) -> None:
         if not isinstance(fields, Mapping) or not fields:
             raise InputError("fields must be a non-empty dict, such as {'u': fosls.H1()}")
         for name, field in fields.items():
@@ -77,20 +47,80 @@ class System(Problem):
                 raise InputError(
                     f"field {name!r} must be H1(), Hcurl(), Hdiv() or L2(), got {field!r}"
                 )
-        try:
-            inspect.signature(residuals).bind(None, **fields)
-        except (TypeError, ValueError) as error:
-            arguments = ", ".join(["domain", *fields])
-            raise InputError(f"residuals must be a callable of ({arguments}): {error}") from None
+        _check_signature(residuals, "residuals", fields)
+        if constraints is not None:
+            _check_signature(constraints, "constraints", fields)
         self.fields = dict(fields)
-        self.residuals = residuals
+        self.residuals, self.constraints = residuals, constraints
 
     def spaces(self, dim: int) -> Mapping[str, Space]:
         return self.fields
 
     def formulate(self, context: Context) -> Formulation:
-        def residuals(**fields: Expr) -> Any:
-            with collective_errors(context.domain.comm, "evaluating the residuals"):
-                return self.residuals(context.domain, **fields)
+        domain = context.domain
 
-        return Formulation(self.fields, residuals, users_own=True)
+        def call(function: Any, what: str, *arguments: Any, **fields: Expr) -> Any:
+            with collective_errors(domain.comm, f"evaluating {what}"):
+                return function(*arguments, **fields)
+
+        def residuals(**views: Expr) -> Any:
+            stated = state_residuals(
+                lambda **fields: call(self.residuals, "the residuals", domain, **fields),
+                self.fields,
+                views,
+            )
+            unknowns = _terminals(*views.values())
+            return [(bind(term, domain, unknowns), measure) for term, measure in stated]
+
+        def constraints(**views: Expr) -> dict[str, Constraint]:
+            stated = call(self.constraints, "the constraints", domain, **views)
+            if not isinstance(stated, list | tuple) or not all(map(_is_constraint, stated)):
+                raise InputError(
+                    "constraints must return a list of (equation, space), such as "
+                    "[(f + ufl.div(sigma), fosls.L2())]"
+                )
+            return {
+                f"constraint {number}": constraint(f"constraint {number}", equation, space, views)
+                for number, (equation, space) in enumerate(stated)
+            }
+
+        def constraint(name: str, equation: Any, space: Space, views: Any) -> Constraint:
+            def integrand(test: Expr) -> Expr:
+                if not isinstance(equation, ufl.core.expr.Expr):
+                    product = call(equation, name, test)
+                elif equation.ufl_shape == test.ufl_shape:
+                    product = ufl.inner(equation, test)
+                else:
+                    raise InputError(
+                        f"{name} has shape {equation.ufl_shape}, but its test functions have "
+                        f"shape {test.ufl_shape}; give the space a shape="
+                    )
+                check_constraint(name, product, test, views)
+                return bind(product, domain, _terminals(test, *views.values()))
+
+            homogeneous = [replace(condition, value=0.0) for condition in space.bcs]
+            return Constraint(replace(space, bcs=homogeneous), integrand)
+
+        return Formulation(
+            self.fields,
+            residuals,
+            Traits(_ASSUMED_CONTRAST, well_posed=False),
+            conservative=Constrained(residuals, constraints) if self.constraints else None,
+        )
+
+
+def _check_signature(function: Any, name: str, fields: Mapping[str, Space]) -> None:
+    try:
+        inspect.signature(function).bind(None, **fields)
+    except (TypeError, ValueError) as error:
+        arguments = ", ".join(["domain", *fields])
+        raise InputError(f"{name} must be a callable of ({arguments}): {error}") from None
+
+
+def _is_constraint(entry: Any) -> bool:
+    is_pair = isinstance(entry, tuple | list) and len(entry) == 2
+    return is_pair and callable(entry[0]) and isinstance(entry[1], Space)
+
+
+def _terminals(*views: Expr) -> frozenset[Any]:
+    return frozenset(n for v in views for n in nodes(v) if isinstance(n, ufl.classes.FormArgument))

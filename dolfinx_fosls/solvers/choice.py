@@ -11,33 +11,70 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_fosls.problems.forms.discretization import Discretization
+from dolfinx_fosls.solvers.algebra.direct import FACTORIZATIONS
+from dolfinx_fosls.solvers.difficulty import Difficulty
 from dolfinx_fosls.solvers.equations import Equations
 
 # Unknowns below which factoring is faster, by dimension.
 DIRECT_BELOW = {2: 30_000, 3: 10_000}
 # In 3D, where factoring takes quadratic time, even hundreds of iterations win in the end.
 _SLOW_ITERATION_PAYS_FROM = 50_000
+# Beyond this slowness, hybridised GMRES is faster than CG on the normal equations.
+_SLOWEST_FOR_CG = 100
+# Contrast times squared slenderness, beyond which rounding defeats the preconditioner.
+_WIDEST_FOR_ITERATION = 1e11
 _ITERATIVE_OPTIONS = ("amg_", "ksp_rtol", "ksp_atol", "ksp_max_it", "ksp_type")
 
 
-def choose(discretization: Discretization, equations: Equations, options: Mapping[str, Any]) -> str:
-    """Return "direct" or "iterative". Collective."""
-    if options.get("ksp_type") == "preonly":
+def requested_method(solver: str, options: Mapping[str, Any]) -> str:
+    """`solver`, as far as the options do not settle it."""
+    if "pc_type" in options:
+        return "direct" if options["pc_type"] in FACTORIZATIONS else "iterative"
+    if solver == "auto" and options.get("ksp_type") == "preonly":
         return "direct"
-    if any(key.startswith(_ITERATIVE_OPTIONS) for key in options):
+    if solver == "auto" and any(key.startswith(_ITERATIVE_OPTIONS) for key in options):
         return "iterative"
-    formulation, dim, size = (
-        discretization.formulation,
-        discretization.domain.dim,
-        discretization.num_dofs,
+    return solver
+
+
+def needs_definite_matrix(options: Mapping[str, Any]) -> bool:
+    """Whether the options replace the iteration by one for the normal equations."""
+    if "pc_type" in options:
+        return options["pc_type"] not in FACTORIZATIONS
+    return options.get("ksp_type", "preonly") not in ("preonly", "gmres")
+
+
+def iteration_pays(difficulty: Difficulty) -> bool:
+    """Whether an iteration is expected to be faster than factoring. Collective."""
+    discretization, traits, dim = difficulty.discretization, difficulty.traits, difficulty.dim
+    if traits.oscillatory or discretization.num_dofs < DIRECT_BELOW[dim]:
+        return False
+    if difficulty.spread > _WIDEST_FOR_ITERATION:
+        return False
+    conservative = discretization.formulation.conservative
+    is_slow = traits.tightly_coupled or (conservative and not conservative.conjugates)
+    return not is_slow or (dim == 3 and discretization.num_dofs >= _SLOW_ITERATION_PAYS_FROM)
+
+
+def way_to_minimise(difficulty: Difficulty, iterates: bool, options: Mapping[str, Any]) -> str:
+    """The formulation's attribute that states what to solve. Collective.
+
+    Where that attribute is None, it is the normal equations of the functional.
+    """
+    formulation = difficulty.discretization.formulation
+    if formulation.conservative or needs_definite_matrix(options):
+        return (
+            "iterated"
+            if iterates and formulation.conservative and formulation.iterated
+            else "conservative"
+        )
+    if iterates and formulation.iterated and difficulty.slowness > _SLOWEST_FOR_CG:
+        return "iterated"
+    return (
+        "softened"
+        if formulation.softened and difficulty.exceeds_normal_equations
+        else "conservative"
     )
-    if size < DIRECT_BELOW[dim]:
-        return "direct"
-    if formulation.iterative or formulation.users_own:
-        return "iterative"
-    if formulation.iterative is None and dim == 3 and size >= _SLOW_ITERATION_PAYS_FROM:
-        return "iterative"
-    return "direct" if factors_fit(discretization, equations) else "iterative"
 
 
 def iteration_budget(discretization: Discretization) -> int:

@@ -1,6 +1,7 @@
-"""The normal equations of a discretization as PETSc matrices and vectors."""
+"""The equations of a minimum as PETSc matrices and vectors."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,28 +11,33 @@ from petsc4py import PETSc
 
 from dolfinx_fosls.common.parallel import any_rank
 from dolfinx_fosls.errors import InputError
+from dolfinx_fosls.mesh.exchange import offset
+from dolfinx_fosls.mesh.functions import new_function
 from dolfinx_fosls.problems.forms.compiler import compile_forms
 from dolfinx_fosls.problems.forms.discretization import Discretization
-from dolfinx_fosls.problems.forms.formulation import Vectors
+from dolfinx_fosls.problems.forms.formulation import Constrained
+from dolfinx_fosls.problems.forms.lagrangian import Lagrangian
 from dolfinx_fosls.problems.spaces import count_owned_dofs
-from dolfinx_fosls.solvers.matrices import Assembler
-from dolfinx_fosls.solvers.petsc import Owner
-from dolfinx_fosls.solvers.solution import Estimator
+from dolfinx_fosls.solvers.algebra.matrices import Assembler, squared_row_norms
+from dolfinx_fosls.solvers.algebra.petsc import Owner
+from dolfinx_fosls.solvers.measuring.estimator import Estimator
 
 
 class Forms:
-    """The compiled forms of a discretization: matrix blocks, load and estimator."""
+    """The compiled forms of one way to minimise: matrix blocks, load and estimator."""
 
-    def __init__(self, discretization: Discretization, cells: Any = None) -> None:
+    def __init__(
+        self, discretization: Discretization, constrained: Constrained | None = None
+    ) -> None:
         self.discretization = discretization
-        self.estimator = Estimator(discretization, cells)
-        blocks, load = discretization.normal_equations()
+        self.lagrangian = Lagrangian(discretization, constrained)
+        blocks, load = self.lagrangian.equations()
         self.ufl_matrix = dict(_upright(block, form) for block, form in blocks.items())
-        everything = [*self.ufl_matrix.values(), *load.values(), *self.estimator.ufl_forms]
+        everything = [*self.ufl_matrix.values(), *load.values()]
         compiled = iter(compile_forms(discretization.mesh, everything))
         self.matrix = {block: next(compiled) for block in self.ufl_matrix}
         self.load = {name: next(compiled) for name in load}
-        self.estimator.forms = list(compiled)
+        self.estimator = Estimator(discretization, self.lagrangian.functions)
 
 
 def _upright(block: tuple[str, str], form: ufl.Form) -> tuple[tuple[str, str], ufl.Form]:
@@ -45,43 +51,82 @@ def _upright(block: tuple[str, str], form: ufl.Form) -> tuple[tuple[str, str], u
 
 
 class Equations:
-    """The symmetric positive definite matrix, one block a pair of fields.
+    """The symmetric matrix, one block for each pair of unknowns; definite without multipliers.
 
-    A vector holds, on each rank, the owned degrees of freedom of one field after the other.
+    A vector holds, on each rank, the owned degrees of freedom of one unknown after the other.
     Fixed degrees of freedom have a unit row and column, and a zero load.
+
+    Attributes:
+        diagonals: Those of the fields' blocks.
     """
 
     def __init__(self, forms: Forms, own: Owner) -> None:
+        self.forms, self.own = forms, own
+        self.lagrangian = lagrangian = forms.lagrangian
         discretization = forms.discretization
-        self.comm = discretization.domain.comm
-        self.spaces = discretization.spaces
+        self.comm, self.spaces = discretization.domain.comm, lagrangian.spaces
+        self.fields, self.multipliers = list(lagrangian.fields), list(lagrangian.constraints)
         ends = np.cumsum([0, *map(count_owned_dofs, self.spaces.values())]).tolist()
         self.slices = {name: slice(*ends[i : i + 2]) for i, name in enumerate(self.spaces)}
         self.fixed = {
-            name: constraint.dofs[constraint.dofs < count_owned_dofs(self.spaces[name])]
-            for name, constraint in discretization.constraints.items()
+            name: dofs[dofs < count_owned_dofs(self.spaces[name])]
+            for name, dofs in lagrangian.fixed.items()
         }
         self.pinned = discretization.formulation.pinned
         self.assemble = Assembler()
-        self.blocks = {}
-        for (row, column), form in forms.matrix.items():
-            if row == column:
-                self.blocks[row, row] = own(self.assemble(form, self.free(row)))
-            else:
-                block = own(self.assemble(form, self.free(row), self.free(column)))
-                self.blocks[row, column] = block
-                self.blocks[column, row] = own(PETSc.Mat().createTranspose(block))
-        nested = [[self.blocks.get((row, column)) for column in self.spaces] for row in self.spaces]
-        self.matrix = own(PETSc.Mat().createNest(nested, comm=self.comm))
+        self._blocks: dict[tuple[str, str], Any] = {}
         self.rhs = own(PETSc.Vec().createMPI((ends[-1], None), comm=self.comm))
         self.correction = own(self.rhs.duplicate())
-        diagonals = [own(self.blocks[name, name].getDiagonal()) for name in self.spaces]
-        self.diagonal = np.concatenate([diagonal.array_r for diagonal in diagonals])
-        if any_rank(self.comm, not np.isfinite(self.diagonal).all()):
-            raise discretization.context.blame_non_finite()
-        for name, part in self.slices.items():
-            if any_rank(self.comm, (self.diagonal[part] <= 0).any()):
-                raise InputError(f"no residual determines {name!r} on a part of the mesh")
+        self.diagonals = {name: self._checked_diagonal(name) for name in self.fields}
+
+    def block(self, row: str, column: str) -> Any:
+        """A block, assembled on first use; None where it is empty. Collective."""
+        if (row, column) not in self._blocks:
+            self._blocks[row, column] = self._assembled(row, column)
+        return self._blocks[row, column]
+
+    def _assembled(self, row: str, column: str) -> Any:
+        if form := self.forms.matrix.get((row, column)):
+            columns = None if row == column else self.free(column)
+            return self.own(self.assemble(form, self.free(row), columns))
+        if (column, row) in self.forms.matrix:
+            return self.own(PETSc.Mat().createTranspose(self.block(column, row)))
+        if row != column:
+            return None
+        size = count_owned_dofs(self.spaces[row])
+        arrays = (np.arange(size + 1), np.arange(size) + offset(self.comm, size))
+        csr = (*(array.astype(PETSc.IntType) for array in arrays), 1.0 - self.free(row))
+        return self.own(PETSc.Mat().createAIJ(((size, None),) * 2, csr=csr, comm=self.comm))
+
+    def _checked_diagonal(self, name: str) -> np.ndarray:
+        diagonal = self.own(self.block(name, name).getDiagonal()).array_r
+        if any_rank(self.comm, not np.isfinite(diagonal).all()):
+            raise self.forms.discretization.context.blame_non_finite()
+        if any_rank(self.comm, (diagonal <= 0).any()):
+            raise InputError(f"no residual determines {name!r} on a part of the mesh")
+        return diagonal
+
+    def schur_diagonal(self, multiplier: str) -> np.ndarray:
+        """The diagonal of a multiplier's Schur complement, were the fields' blocks diagonal."""
+        if field := self.lagrangian.constraints[multiplier].determines:
+            return self.diagonals[field]
+        result = np.abs(self.own(self.block(multiplier, multiplier).getDiagonal()).array_r)
+        for field in self.fields:
+            if block := self.block(multiplier, field):
+                result += squared_row_norms(block, self.diagonals[field] ** -0.5)
+        return np.where(result > 0, result, 1.0)
+
+    @cached_property
+    def diagonal(self) -> np.ndarray:
+        """The square of a natural scale for each unknown. Collective."""
+        parts = [*self.diagonals.values(), *map(self.schur_diagonal, self.multipliers)]
+        return np.concatenate(parts)
+
+    @cached_property
+    def matrix(self) -> Any:
+        """All blocks, nested. Collective."""
+        nested = [[self.block(row, column) for column in self.spaces] for row in self.spaces]
+        return self.own(PETSc.Mat().createNest(nested, comm=self.comm))
 
     def monolithic(self) -> Any:
         """A new matrix with all blocks in one, as factorizations need it.
@@ -93,50 +138,54 @@ class Equations:
         for name in self.pinned:
             first, last = self.spaces[name].dofmap.index_map.local_range
             if first == 0 < last:
-                local = self.slices[name].start
-                row = matrix.getOwnershipRange()[0] + local
-                matrix.setValue(row, row, 2 * self.diagonal[local])
+                row = matrix.getOwnershipRange()[0] + self.slices[name].start
+                matrix.setValue(row, row, 2 * self.diagonals[name][0])
         matrix.assemble()
-        matrix.setOption(PETSc.Mat.Option.SPD, True)
+        options = PETSc.Mat.Option
+        matrix.setOption(options.SYMMETRIC if self.multipliers else options.SPD, True)
         return matrix
 
     def count_nonzeros(self) -> int:
-        """The entries on all ranks. Collective."""
-        stored = {block: m for block, m in self.blocks.items() if m.type != "transpose"}
+        """About how many entries the matrix has on all ranks. Collective."""
         return sum(
-            int(matrix.getInfo()["nz_used"]) * (1 if row == column else 2)
-            for (row, column), matrix in stored.items()
+            int(self.block(row, column).getInfo()["nz_used"]) * (1 if row == column else 2)
+            for row, column in self.forms.matrix
         )
 
     def free(self, name: str) -> np.ndarray:
-        """Which of a field's owned degrees of freedom are unknown."""
+        """Which of an unknown's owned degrees of freedom may change."""
         mask = np.ones(count_owned_dofs(self.spaces[name]), dtype=bool)
         mask[self.fixed[name]] = False
         return mask
 
     def assemble_load(self, forms: Forms) -> None:
         """Set `rhs` to the load of a correction to the current functions."""
-        vectors = {}
         for name, form in forms.load.items():
-            vector = fem.assemble_vector(form)
+            vector = new_function(self.spaces[name]).x
+            fem.assemble_vector(vector.array, form)
             vector.scatter_reverse(la.InsertMode.add)
-            vectors[name] = vector.array[: count_owned_dofs(self.spaces[name])]
-        self.set_load(vectors)
-
-    def set_load(self, vectors: Vectors) -> None:
-        """Set `rhs` from arrays by field."""
-        self.rhs.zeroEntries()
-        for name, values in vectors.items():
             part = self.rhs.array[self.slices[name]]
-            part[:] = values
+            part[:] = vector.array[: len(part)]
             part[self.fixed[name]] = 0
 
     def add_correction(self, functions: Mapping[str, fem.Function]) -> None:
-        """Add `correction` to the fields."""
+        """Add `correction` to the fields and multipliers."""
         for name, part in self.slices.items():
             functions[name].x.array[: part.stop - part.start] += self.correction.array_r[part]
             functions[name].x.scatter_forward()
 
-    def corrections(self) -> Vectors:
-        """A copy of `correction`, by field."""
-        return {name: self.correction.array_r[part].copy() for name, part in self.slices.items()}
+    def energy(self, name: str, values: np.ndarray) -> float:
+        """v . A v with a field's own block, for values that start with the owned ones."""
+        vector, image = self.block(name, name).createVecs()
+        vector.array_w[:] = values[: vector.local_size] * self.free(name)
+        self.block(name, name).mult(vector, image)
+        energy = abs(vector.dot(image))
+        vector.destroy()
+        image.destroy()
+        return float(energy)
+
+    def energy_of_correction(self) -> float:
+        """By how much it moves the fields, as a squared energy norm. Collective."""
+        if not self.multipliers:
+            return float(abs(self.rhs.dot(self.correction)))
+        return sum(self.energy(n, self.correction.array_r[self.slices[n]]) for n in self.fields)

@@ -1,8 +1,9 @@
 """The public calls: `solve` once, or keep a `Solver` for many right-hand sides."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -14,8 +15,12 @@ from dolfinx_fosls.mesh import Domain
 from dolfinx_fosls.mesh.bisection.prolongation import Prolongation
 from dolfinx_fosls.problems import Problem
 from dolfinx_fosls.problems.forms.discretization import Discretization
-from dolfinx_fosls.solvers.corrections import ALGEBRAIC_TOL, Minimiser
+from dolfinx_fosls.problems.problem import checked_problem
+from dolfinx_fosls.solvers.audit import Auditor
+from dolfinx_fosls.solvers.choice import needs_definite_matrix
 from dolfinx_fosls.solvers.equations import Forms
+from dolfinx_fosls.solvers.minimiser import ALGEBRAIC_TOL, Minimiser
+from dolfinx_fosls.solvers.preconditioning.transfer import base_element
 from dolfinx_fosls.solvers.solution import Solution
 
 type Guess = Solution | Mapping[str, fem.Function] | None
@@ -37,25 +42,24 @@ def solve(
         problem: A built-in PDE or a `System`.
         domain: A `Domain`, or a bare DOLFINx mesh.
         degree: k, for the elements P_k, N1curl_k, RT_k and DG_(k-1).
-        solver: "direct" (MUMPS Cholesky), "iterative" (preconditioned CG), or "auto" for the
+        solver: "direct" (MUMPS), "iterative" (preconditioned CG or GMRES), or "auto" for the
             faster of those that fits in memory. If an iteration that "auto" chose fails, the
             direct solver takes over with a warning.
         petsc_options: Override any setting, for this solve only, as in `{"ksp_rtol": 1e-8}`.
             Keys that start with "amg_" reach the multigrid cycles.
         initial_guess: A Solution, or Functions by field name, of the same degree on this mesh
             or on one from which it was refined.
-        algebraic_tol: CG stops when its error is below this fraction of the estimate.
+        algebraic_tol: CG stops when its error is below this fraction of the estimate. GMRES,
+            which solves with constraints, goes further, in proportion to this value.
 
     Raises:
         InputError: The problem is ill-posed or its data is invalid.
         SolverError: The matrix is singular, or the iteration did not converge.
     """
-    with Minimiser(solver, petsc_options, algebraic_tol) as minimiser:
-        with minimiser.timed("discretize"):
-            forms = Forms(_discretize(problem, domain, degree))
-            _start_from(initial_guess, forms.discretization)
-        minimiser.set_up(forms)
-        return minimiser.minimise(forms)
+    with Solver(
+        problem, domain, degree, solver, petsc_options, algebraic_tol=algebraic_tol
+    ) as once:
+        return once.solve_first(initial_guess)
 
 
 class Solver:
@@ -77,12 +81,12 @@ class Solver:
     ) -> None:
         with ExitStack() as stack:
             self._minimiser = stack.enter_context(Minimiser(solver, petsc_options, algebraic_tol))
+            self._auditor = stack.enter_context(Auditor())
             with self._minimiser.timed("discretize"):
-                forms = Forms(_discretize(problem, domain, degree))
-            self._minimiser.set_up(forms)
+                discretization = self._suited(problem).discretize(domain, degree)
+            self._forms: Forms | None = self._minimiser.set_up(discretization)
             self._resources = stack.pop_all()
-        self._forms: Forms | None = forms
-        self._operator = _operator_digest(forms)
+        self._operator = _operator_digest(self._forms)
 
     def solve(self, problem: Problem | None = None, *, initial_guess: Guess = None) -> Solution:
         """Solve `problem`, by default the first one with its data's present values.
@@ -94,17 +98,41 @@ class Solver:
             raise InputError("this Solver is closed")
         first = self._forms.discretization
         with self._minimiser.timed("discretize"):
-            discretization = _discretize(
-                problem or first.problem, first.domain, first.degree, first
+            discretization = self._suited(problem or first.problem).discretize(
+                first.domain, first.degree
             )
-            forms = Forms(discretization, self._forms.estimator.cells)
+            forms = self._minimiser.forms_of(discretization)
             if any_rank(first.domain.comm, _operator_digest(forms) != self._operator):
                 raise InputError(
                     "this problem has another matrix than the Solver's: only sources and boundary "
                     "values may change, not coefficients, length or where conditions hold"
                 )
-            _start_from(initial_guess, discretization)
-        return self._minimiser.minimise(forms)
+        return self._solve(forms, initial_guess)
+
+    def solve_first(
+        self, guess: Guess, is_final: Callable[[Solution], bool] | None = None
+    ) -> Solution:
+        """Solve with the forms of the set-up, once. For use inside the package."""
+        assert self._forms is not None
+        return self._solve(self._forms, guess, is_final)
+
+    def _solve(
+        self, forms: Forms, guess: Guess, is_final: Callable[[Solution], bool] | None = None
+    ) -> Solution:
+        minimiser, discretization = self._minimiser, forms.discretization
+        with minimiser.timed("discretize"):
+            _start_from(guess, discretization)
+        measured, details = minimiser.minimise(forms)
+        details["conservative"] = discretization.formulation.conservative is not None
+        with minimiser.timed("estimate"):
+            solution = self._auditor.solution(forms.estimator, measured, is_final, **details)
+        timings, minimiser.timings = minimiser.timings, {}
+        return replace(solution, timings=timings)
+
+    def _suited(self, problem: Problem) -> Problem:
+        """Options that were written for the plain functional's definite matrix ask for it."""
+        problem = checked_problem(problem)
+        return problem.in_form(False) if needs_definite_matrix(self._minimiser.options) else problem
 
     def close(self) -> None:
         """Free the matrix and the solver. Solutions stay valid."""
@@ -116,16 +144,6 @@ class Solver:
 
     def __exit__(self, *exception: object) -> None:
         self.close()
-
-
-def _discretize(
-    problem: Problem, domain: Domain, degree: int, like: Discretization | None = None
-) -> Discretization:
-    if not isinstance(problem, Problem):
-        raise InputError(
-            f"problem must be a PDE such as Poisson(f=1), or a System; got {problem!r}"
-        )
-    return problem.discretize(domain, degree, like=like)
 
 
 def _start_from(guess: Guess, discretization: Discretization) -> None:
@@ -141,6 +159,8 @@ def _start_from(guess: Guess, discretization: Discretization) -> None:
             known = ", ".join(discretization.functions)
             raise InputError(f"initial_guess has {name!r}, but the fields are {known}")
         function = discretization.functions[name]
+        if isinstance(given, fem.Function) and _is_other_stress(given, function):
+            continue
         if not isinstance(given, fem.Function) or given.ufl_element() != function.ufl_element():
             raise InputError(
                 f"initial_guess[{name!r}] must be a Function in {function.ufl_element()}"
@@ -158,7 +178,13 @@ def _start_from(guess: Guess, discretization: Discretization) -> None:
             prolongations[id(mesh)](given, function)
         if any_rank(domain.comm, not np.isfinite(function.x.array).all()):
             raise InputError(f"initial_guess[{name!r}] has NaN or infinite values")
-    discretization.impose_constraints()
+    discretization.impose_essential()
+
+
+def _is_other_stress(given: fem.Function, function: fem.Function) -> bool:
+    """Whether one is a plain stress of degree 1 and the other a conservative one."""
+    elements = [base_element(f.function_space) for f in (given, function)]
+    return {(e.family.name, e.degree) for e in elements} == {("RT", 1), ("BDM", 1)}
 
 
 def _operator_digest(forms: Forms) -> bytes:
@@ -173,6 +199,6 @@ def _operator_digest(forms: Forms) -> bytes:
         arrays += [data[0][1] for i in form.integrals() if (data := i.subdomain_data())]
         for array in arrays:
             digest.update(np.asarray(array).tobytes())
-    for constraint in forms.discretization.constraints.values():
-        digest.update(constraint.dofs.tobytes() + b"|")
+    for dofs in forms.lagrangian.fixed.values():
+        digest.update(dofs.tobytes() + b"|")
     return digest.digest()

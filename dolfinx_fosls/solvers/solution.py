@@ -1,25 +1,44 @@
-"""The result of a solve, and the error estimate that comes with it."""
+"""The result of a solve."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-import ufl
-from dolfinx import fem, la
+from dolfinx import fem
 
 from dolfinx_fosls.common.files import PathLike
 from dolfinx_fosls.common.imports import require
+from dolfinx_fosls.common.text import percentage
 from dolfinx_fosls.errors import InputError
 from dolfinx_fosls.mesh import Domain
 from dolfinx_fosls.problems import Problem
-from dolfinx_fosls.problems.forms.compiler import compile_forms
-from dolfinx_fosls.problems.forms.discretization import Discretization
-from dolfinx_fosls.problems.forms.formulation import Findings, Outcome, Vectors
 
 
 class _UnknownField(InputError, KeyError):
     __str__ = InputError.__str__
+
+
+@dataclass(frozen=True)
+class Audit:
+    """What the package must know about a Solution besides its figures.
+
+    Attributes:
+        objection: Why the estimate hides a large error, if it does.
+        unseen_estimate: What the estimate lacks because quadrature misses a part of the data.
+        indicators: Those of the estimate with that part; None if it does not matter.
+        may_hide_error: Whether it needs a cross-check.
+        size: The energy norm of u.
+        error: The estimated error in that norm.
+        has_floor: Whether rounding spoils this problem's matrix on very small cells.
+    """
+
+    objection: str | None = None
+    unseen_estimate: float = 0.0
+    indicators: fem.Function | None = None
+    may_hide_error: bool = False
+    size: float = 0.0
+    error: float = 0.0
+    has_floor: bool = True
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -34,8 +53,12 @@ class Solution:
         estimate: ||F - L U||, the root of the functional. It is equivalent to the error, up to
             constants that depend on the problem and not on the mesh.
         indicators: Each cell's share eta_K as a DG0 Function; the squares add up to estimate**2.
+        relative_error: The estimated error of u in the energy norm, as a share of the norm of u:
+            0.01 means 1%. None for a `System`, which has no energy norm.
+        error_indicators: Each cell's share of `relative_error`, likewise.
         error_bound: An upper bound of ||a^(1/2) grad(u - u_h)||, for `Poisson` with Dirichlet
-            data on the whole boundary that the space holds exactly; otherwise None.
+            data that the space holds exactly; otherwise None.
+        conservative: Whether the fields were made to keep the balance laws exactly.
         num_dofs: The dimension of all fields' spaces, constrained degrees of freedom included.
         iterations: Of the Krylov method; 0 for a direct solve.
         solver: What ran: "direct" or "iterative"; None if nothing was solved.
@@ -55,11 +78,15 @@ class Solution:
     problem: Problem
     domain: Domain
     degree: int
+    relative_error: float | None = None
+    error_indicators: fem.Function | None = None
+    conservative: bool = False
     iterations: int = 0
     solver: str | None = None
     timings: Mapping[str, float] = field(default_factory=dict)
     derived: Mapping[str, fem.Function] = field(default_factory=dict)
     cost: float | None = None
+    audit: Audit = field(default_factory=Audit)
 
     def __getitem__(self, name: str) -> fem.Function:
         functions = {**self.fields, **self.derived}
@@ -72,7 +99,10 @@ class Solution:
 
     def __repr__(self) -> str:
         names = ", ".join(self.fields)
-        return f"<Solution ({names}): {self.num_dofs} unknowns, estimate {self.estimate:.4g}>"
+        figures = f"{self.num_dofs} unknowns, estimate {self.estimate:.4g}"
+        if self.relative_error is not None:
+            figures += f", error {percentage(self.relative_error)}"
+        return f"<Solution ({names}): {figures}>"
 
     def plot(self, path: PathLike | None = None, **options: Any) -> Any:
         """Draw fields, mesh and indicators (slices in 3D), and save the picture to `path`.
@@ -85,64 +115,3 @@ class Solution:
     def write(self, path: PathLike) -> None:
         """Write fields and indicators to a file that ParaView opens. Collective."""
         require("dolfinx_fosls.plotting", "writing fields").write_fields(self, path)
-
-
-class Estimator:
-    """Evaluates the functional, cell by cell, at a discretization's current functions."""
-
-    def __init__(self, discretization: Discretization, cells: Any = None) -> None:
-        """`cells` is the mesh's DG0 space, if there is one already."""
-        self.discretization = discretization
-        self.cells = cells or fem.functionspace(discretization.mesh, ("DG", 0))
-        self.ufl_forms = discretization.squared_residuals(ufl.TestFunction(self.cells))
-        self.forms: list[fem.Form] | None = None
-
-    def squares(self) -> tuple[fem.Function, list[float]]:
-        """The squared indicators and each residual's squared norm."""
-        discretization = self.discretization
-        if self.forms is None:
-            self.forms = compile_forms(discretization.mesh, self.ufl_forms)
-        result = fem.Function(self.cells, name="indicators")
-        totals = np.zeros(len(self.forms))
-        for i, form in enumerate(self.forms):
-            part = np.zeros_like(result.x.array)
-            fem.assemble_vector(part, form)
-            totals[i] = part.sum()
-            result.x.array[:] += part
-        result.x.scatter_reverse(la.InsertMode.add)
-        result.x.scatter_forward()
-        totals = discretization.domain.comm.allreduce(totals)
-        if not np.isfinite(totals).all():
-            raise discretization.context.blame_non_finite()
-        # A rule with negative weights may round a vanishing integral below zero.
-        return result, np.maximum(totals, 0).tolist()
-
-    def solution(
-        self,
-        apply_inverse: Callable[[Vectors], Vectors] | None = None,
-        known: tuple[fem.Function, list[float]] | None = None,
-        **details: Any,
-    ) -> Solution:
-        """Wrap, not copy, the current functions; `known` are their `squares`."""
-        discretization = self.discretization
-        formulation, functions = discretization.formulation, discretization.functions
-        if formulation.gauge:
-            formulation.gauge(functions)
-            known = None
-        indicators, squares = known or self.squares()
-        indicators.x.array[:] = np.sqrt(np.maximum(indicators.x.array, 0))
-        outcome = Outcome(functions, np.sqrt(squares).tolist(), apply_inverse)
-        findings = formulation.review(outcome) if formulation.review else Findings()
-        return Solution(
-            fields=dict(functions),
-            estimate=float(np.sqrt(sum(squares))),
-            indicators=indicators,
-            error_bound=findings.error_bound,
-            derived=findings.derived,
-            cost=findings.cost,
-            num_dofs=discretization.num_dofs,
-            problem=discretization.problem,
-            domain=discretization.domain,
-            degree=discretization.degree,
-            **details,
-        )

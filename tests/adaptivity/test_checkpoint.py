@@ -138,7 +138,7 @@ def test_refuses_to_resume_another_run(written, changes, message):
         (lambda data: b"", "damaged"),
         (lambda data: data[:-500] + bytes([data[-500] ^ 1]) + data[-499:], "checksum"),
         (lambda data: data.replace(b"reentrant", b"reentrint"), "checksum"),
-        (lambda data: data.replace(b'"version": "1"', b'"version": "2"'), "version 2"),
+        (lambda data: data.replace(b'"version": "2"', b'"version": "9"'), "version 9"),
         (lambda data: safetensors.numpy.save({"a": np.ones(2)}), "not a checkpoint"),
     ],
 )
@@ -177,3 +177,13 @@ def test_the_file_is_whole_at_every_moment_and_after_a_kill(tmp_path):
         process.communicate()
     run = fosls.adapt(POISSON, fosls.l_shape(), max_levels=3, checkpoint=path, resume=True)
     assert [level.num_dofs for level in run.history] == [65, 129, 247]
+
+
+def test_a_run_resumes_in_the_form_that_wrote_it(tmp_path):
+    path, domain = tmp_path / "run.safetensors", fosls.l_shape(comm=MPI.COMM_SELF)
+    options = {"checkpoint": path, "resume": True}
+    fosls.adapt(fosls.Poisson(f=1.0, conservative=True), domain, max_levels=2, **options)
+    run = fosls.adapt(fosls.Poisson(f=1.0), domain, max_levels=3, **options)
+    assert run.solution.conservative and len(run.history) == 3
+    with pytest.raises(fosls.InputError, match="conservative=True"):
+        fosls.adapt(fosls.Poisson(f=1.0, conservative=False), domain, **options)

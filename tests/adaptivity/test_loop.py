@@ -15,6 +15,7 @@ import ffcx.codegeneration.jit
 import numpy as np
 import pytest
 import ufl
+from dolfinx import fem
 from mesh_checks import WORLD, cell_set, cells_at, unstructured
 
 import dolfinx_fosls as fosls
@@ -84,20 +85,38 @@ def graded_l_shape(halvings):
     return domain
 
 
+def own_poisson(a):
+    """Unlike the built-in problem, it has only the normal equations to be solved by."""
+
+    def residuals(domain, u, sigma):
+        root = ufl.sqrt(a(ufl.SpatialCoordinate(domain.mesh)))
+        return [2 * (1 + ufl.div(sigma)), sigma / root - root * ufl.grad(u)]
+
+    return fosls.System(
+        {"u": fosls.H1(bcs=[fosls.Essential(0.0)]), "sigma": fosls.Hdiv()}, residuals
+    )
+
+
 def test_stops_at_the_limit_of_double_precision():
+    system = own_poisson(lambda x: 1.0)
     with pytest.warns(fosls.FoslsWarning, match="double precision"):
-        run = fosls.adapt(POISSON, graded_l_shape(20), marking=at_origin, solver="direct")
+        run = fosls.adapt(system, graded_l_shape(20), marking=at_origin, solver="direct")
     assert (run.reason, len(run.history)) == ("precision", 3)
     assert run.solution.estimate == pytest.approx(run.history[0].estimate, rel=1e-6)
 
 
+def test_a_built_in_problem_goes_on_far_below_that_limit():
+    run = fosls.adapt(POISSON, graded_l_shape(80), marking=at_origin, max_levels=2)
+    assert run.reason == "max_levels"
+    coarser = fosls.solve(POISSON, graded_l_shape(15))
+    assert run.solution.estimate == pytest.approx(coarser.estimate, rel=1e-5)
+
+
 def test_stops_where_the_matrix_turns_singular():
     """High contrast brings rounding in far above the usual smallest cell."""
-    a = lambda x: ufl.conditional(ufl.gt(x[0] * x[1], 0), 1e8, 1.0)  # noqa: E731
+    system = own_poisson(lambda x: ufl.conditional(ufl.gt(x[0] * x[1], 0), 1e8, 1.0))
     with pytest.warns(fosls.FoslsWarning, match="double precision"):
-        run = fosls.adapt(
-            fosls.Poisson(f=1.0, a=a), graded_l_shape(7), marking=at_origin, solver="direct"
-        )
+        run = fosls.adapt(system, graded_l_shape(7), marking=at_origin, solver="direct")
     assert run.reason == "precision"
     assert len(run.history) < 10
     assert np.all(np.diff(run.history.column("estimate")) <= 1e-7 * run.solution.estimate)
@@ -282,3 +301,26 @@ def test_bad_options_are_refused_before_the_first_solve(options):
 def test_a_marking_that_fails_on_one_rank_raises_on_all():
     with pytest.raises(fosls.InputError, match="marking failed with IndexError"):
         fosls.adapt(POISSON, fosls.l_shape(), marking=lambda _: [[0]][WORLD.size - WORLD.rank == 1])
+
+
+@pytest.mark.parallel
+def test_accuracy_stops_and_marks_by_the_relative_error():
+    """The L-shape's squared energy norm is the integral of u, 0.2140758027."""
+    seen = []
+
+    def marking(indicators):
+        seen.append(indicators.name)
+        return np.flatnonzero(indicators.x.array > 0.005)
+
+    run = fosls.adapt(POISSON, fosls.l_shape(), accuracy=0.15, marking=marking)
+    errors, domain = run.history.column("relative_error"), run.solution.domain
+    assert (run.reason, run.converged, set(seen)) == ("accuracy", True, {"error_indicators"})
+    assert errors[-1] <= 0.15 < errors[-2] and run.solution.conservative
+    computed = domain.comm.allreduce(fem.assemble_scalar(fem.form(run.solution["u"] * ufl.dx)))
+    assert 1 < errors[-1] / np.sqrt(1 - computed / 0.2140758027) < 2
+
+
+@pytest.mark.parametrize("accuracy", [0, 1, 5, "1%", float("nan")])
+def test_accuracy_is_a_share(accuracy):
+    with pytest.raises(fosls.InputError, match=r"0\.01 means 1%"):
+        fosls.adapt(POISSON, fosls.l_shape(), accuracy=accuracy)

@@ -118,7 +118,7 @@ def test_tolerance_checkpoint_and_resume(command):
         ("solve poisson --mesh a.msh --domain box", 2, "not allowed"),
         ("solve poisson --mesh a.msh", 1, "No such file"),
         ("solve poisson --mesh a.msh --n 3", 1, "--n applies to stock"),
-        ("solve poisson --resume", 1, "needs --tol"),
+        ("solve poisson --resume", 1, "needs --accuracy, --tol"),
         ("solve poisson --f sin(z)", 1, "--f: .*'z'"),
         ("solve poisson --f 1 --f 2", 1, "once for each region"),
         ("solve poisson --f 1,2", 1, "scalar"),
@@ -164,3 +164,15 @@ def test_help_imports_nothing_heavy():
     result = launch.run("-X", "importtime", "-m", "dolfinx_fosls.cli", "solve", "--help")
     assert "examples:" in result.stdout and "argparse" in result.stderr
     assert not re.search("numpy|torch|mpi4py|ufl", result.stderr)
+
+
+def test_accuracy_is_reached_and_shown_as_a_percentage(command):
+    result = command("solve poisson --domain l-shape --f 1 --accuracy 20% --no-fields --no-picture")
+    report = result.report
+    assert (result.status, report["stopped_by"], report["conservative"]) == (0, "accuracy", True)
+    assert 0.1 < report["relative_error"] <= 0.2
+    shown = f"{100 * report['relative_error']:.0f}%"
+    assert f"error        {shown} of u" in result.out
+    assert fosls.nn.load("output/model.safetensors").metadata["error"] == shown
+    plain = command(f"solve poisson --f 1 --accuracy 0.5 --no-conservative {QUICK} --overwrite")
+    assert plain.report["conservative"] is False

@@ -125,7 +125,9 @@ def test_a_function_serves_as_data_on_refined_meshes():
 def test_changing_numbers_compiles_nothing(monkeypatch):
     def solve(s, n):
         bcs = [Dirichlet(s, on="left"), Neumann(2 * s, on="top")]
-        problem = fosls.Poisson(f=lambda x: s * ufl.sin(3 * s * x[0]), a=s, bcs=bcs, length=s)
+        problem = fosls.Poisson(
+            f=lambda x: s * ufl.sin(3 * s * x[0]), a=s, bcs=bcs, length=s, conservative=True
+        )
         system = fosls.System({"u": fosls.H1()}, lambda domain, u: [s * u - 3 * s**2])
         domain = fosls.rectangle(n, upper=(s, 1))
         return fosls.solve(problem, domain).estimate, fosls.solve(system, domain)["u"].x.array[0]

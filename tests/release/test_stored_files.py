@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import replace
 
 from mpi4py import MPI
 
@@ -61,13 +62,19 @@ def test_a_checkpoint_resumes(path, expected, tmp_path):
     assert (len(saved.history), saved.history[-1].num_dofs) == (levels, expected["num_dofs"])
     assert saved.history[-1].estimate == expected["estimate"]
     # Mesh and fields are those of the level: judged anew, they have its estimate.
-    judged = fosls.estimate(problem, saved.domain, fosls.to_torch(saved.fields), saved.degree)
+    judged = fosls.estimate(
+        replace(problem, conservative=saved.conservative),
+        saved.domain,
+        fosls.to_torch(saved.fields),
+        saved.degree,
+    )
     assert judged.estimate == pytest.approx(expected["estimate"], rel=1e-8)
 
     copy = COMM.bcast(shutil.copy(path, tmp_path) if COMM.rank == 0 else None)
     run = fosls.adapt(problem, domain, max_levels=levels + 1, checkpoint=copy, resume=True)
     # Equal times show that the old levels were read, and not computed again.
-    assert list(run.history)[:-1] == list(saved.history)
+    assert [replace(level, relative_error=None) for level in run.history[:-1]] == [*saved.history]
+    assert not run.solution.conservative
     assert run.solution.num_dofs > expected["num_dofs"]
     assert run.solution.estimate < 0.9 * expected["estimate"]
     assert fosls.adaptivity.read_checkpoint(copy).history == run.history

@@ -11,7 +11,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 import dolfinx_fosls as fosls
-from dolfinx_fosls.solvers import corrections
+from dolfinx_fosls.solvers import minimiser
 
 pytestmark = pytest.mark.parallel
 
@@ -86,8 +86,8 @@ def test_many_loads_share_one_set_up(reference, solver, monkeypatch):
     wavy = fosls.Poisson(f=lambda x: np.sin(3 * x[0]), bcs=[fosls.Dirichlet(2.0)])
     expected = fosls.solve(wavy, domain)
     with fosls.Solver(fosls.Poisson(f=source), domain, solver=solver, algebraic_tol=1e-8) as kept:
-        monkeypatch.delattr(corrections, "LinearSolver")
-        monkeypatch.delattr(corrections, "Equations")
+        monkeypatch.delattr(minimiser, "LinearSolver")
+        monkeypatch.delattr(minimiser, "Equations")
         first = kept.solve()
         source.value = -3.0
         second, third = kept.solve(), kept.solve(wavy)
@@ -137,3 +137,25 @@ def test_solves_leave_no_communicator_behind():
         pytest.skip("this MPI has no small limit to count against")
     work()
     assert free_communicators() == before
+
+
+def test_thousands_of_solutions_of_one_mesh_can_be_kept():
+    """Each would otherwise take communicators of its own."""
+    domain = fosls.rectangle(2)
+    kept = [fosls.solve(POISSON, domain)]
+    before = free_communicators()
+    kept += [fosls.solve(fosls.Poisson(f=2.0 + i), domain) for i in range(5)]
+    assert free_communicators() == before
+    assert kept[-1].estimate == pytest.approx(6 * kept[0].estimate)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"mat_mumps_icntl_23": 1}, "mat_mumps_icntl_23|workspace"),
+        ({"mat_mumps_icntl_22": 1, "mat_mumps_ooc_tmpdir": "/dev/null/none"}, "out-of-core"),
+    ],
+)
+def test_mumps_names_its_real_cause(options, message):
+    with pytest.raises(fosls.SolverError, match=message):
+        fosls.solve(POISSON, fosls.rectangle(100), 1, "direct", options)

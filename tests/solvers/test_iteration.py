@@ -30,7 +30,13 @@ def algebraic_error(solution, minimum):
         (POISSON, fosls.box, (3, 9), 1, 20),
         (POISSON, fosls.box, (2, 4), 2, 18),
         (fosls.Maxwell(f=(1.0, 1.0, 1.0), c=1.0), fosls.box, (3, 8), 1, 26),
-        (fosls.Elasticity(f=(1.0, 1.0), lam=1.0, mu=1.0), fosls.rectangle, (8, 40), 1, 32),
+        (
+            fosls.Elasticity(f=(1.0, 1.0), lam=1.0, mu=1.0, length=1.0),
+            fosls.rectangle,
+            (8, 40),
+            1,
+            32,
+        ),
     ],
 )
 def test_iterations_stay_bounded(problem, make_domain, sizes, degree, most):
@@ -57,7 +63,7 @@ def test_degree_two_on_the_smallest_cells_that_adapt_makes():
     domain = fosls.l_shape(1)
     for _ in range(20):
         domain = fosls.refine(domain, cells_at(domain, (0.0, 0.0)), bisections=2)
-    solution = fosls.solve(POISSON, domain, 2, "iterative", TIGHT)
+    solution = fosls.solve(POISSON, domain, 2, "iterative", {"ksp_type": "cg", **TIGHT})
     assert solution.iterations <= 20
     assert algebraic_error(solution, fosls.solve(POISSON, domain, 2, "direct")) < 1e-4
 

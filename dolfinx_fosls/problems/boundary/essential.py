@@ -27,18 +27,18 @@ from dolfinx_fosls.problems.spaces import H1, Hdiv, Space
 
 
 @dataclass(frozen=True)
-class Constraint:
+class FixedDofs:
     """Fixed degrees of freedom (local, unrolled, sorted, ghosts included) and their values."""
 
     dofs: np.ndarray
     values: np.ndarray
 
 
-def constrain(context: Context, name: str, field: Space, space: fem.FunctionSpace) -> Constraint:
+def constrain(context: Context, name: str, field: Space, space: fem.FunctionSpace) -> FixedDofs:
     """Impose a field's conditions. Where two meet, in a vertex or an edge, the later one wins."""
     domain = context.domain
     if not field.bcs:
-        return Constraint(np.zeros(0, dtype=np.int32), np.zeros(0))
+        return FixedDofs(np.zeros(0, dtype=np.int32), np.zeros(0))
     conditions = locate(field.bcs, domain, domain.facets(None))
     block = space.dofmap.bs
     values = np.zeros(
@@ -59,7 +59,7 @@ def constrain(context: Context, name: str, field: Space, space: fem.FunctionSpac
             values[dofs] = _interpolate(context, field, space, condition.value, label, blocks)[dofs]
         if any_rank(domain.comm, not np.isfinite(values[dofs]).all()):
             raise InputError(f"{label} has NaN or infinite values")
-    return Constraint(np.flatnonzero(fixed).astype(np.int32), values[fixed])
+    return FixedDofs(np.flatnonzero(fixed).astype(np.int32), values[fixed])
 
 
 def _interpolate(

@@ -1,7 +1,6 @@
 """A problem's data, in any of its forms, as UFL expressions on one mesh."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
@@ -15,9 +14,10 @@ from dolfinx_fosls.common.parallel import any_rank, require_communicators
 from dolfinx_fosls.errors import InputError
 from dolfinx_fosls.mesh import Domain
 from dolfinx_fosls.mesh.functions import function_space, new_function
+from dolfinx_fosls.mesh.sizes import CellSizes
 from dolfinx_fosls.problems.data import callables, sampling
 from dolfinx_fosls.problems.data.callables import Shape, shape_error
-from dolfinx_fosls.problems.data.extremes import extremes
+from dolfinx_fosls.problems.data.coefficients import Coefficient, with_range
 from dolfinx_fosls.problems.data.probing import Piece, Probe, Prober
 from dolfinx_fosls.problems.data.regions import partition, same_shape
 from dolfinx_fosls.problems.forms.compiler import compile_expression
@@ -30,15 +30,6 @@ type Sampler = Callable[[Any, str, list[Shape], np.ndarray], Expr]
 """Interpolates a NumPy callable, given its name, its possible shapes and the cells."""
 
 
-@dataclass(frozen=True)
-class Coefficient:
-    """A coefficient and the extremes of its values (of its eigenvalues, for a matrix)."""
-
-    value: Expr
-    low: float
-    high: float
-
-
 class Context:
     """What a problem needs to state itself on one mesh. All methods are collective."""
 
@@ -48,6 +39,7 @@ class Context:
         self.degree = degree
         self.dim: int = domain.dim
         self.num_cells = len(domain.mesh.geometry.dofmaps[0])
+        self.sizes = CellSizes(domain.mesh)
         self._named: list[tuple[str, Expr]] = []
         self._named_on_facets: list[str] = []
         self._prober = Prober(domain, degree)
@@ -106,22 +98,25 @@ class Context:
             return interpolant
 
         expression = self._state(value, name, shapes, sampler)
-        low, high = extremes(self.domain.comm, self.values(expression), name)
-        if positive and low <= 0:
+        coefficient = with_range(self.domain.comm, expression, self.values(expression), name)
+        if positive and coefficient.low <= 0:
             what = "positive definite" if expression.ufl_shape else "positive"
-            raise InputError(f"{name} must be {what}, but reaches {low:g}")
-        return Coefficient(expression, low, high)
+            raise InputError(f"{name} must be {what}, but reaches {coefficient.low:g}")
+        return coefficient
 
     def values(self, expression: Expr) -> np.ndarray:
-        """Samples (n, *shape) of an expression over this rank's cells, up to their corners."""
-        shape = expression.ufl_shape
+        """Samples (owned cell, point, *shape) of an expression, up to the cells' corners."""
+        shape, count = expression.ufl_shape, self.sizes.count
         if isinstance(expression, fem.Constant):
-            return np.reshape(expression.value, (1, *shape))
+            return np.broadcast_to(expression.value, (count, 1, *shape))
         if isinstance(expression, fem.Function) and expression.is_cellwise_constant():
-            return expression.x.array.reshape(-1, *shape)
-        mesh = self.domain.mesh
-        compiled = compile_expression(mesh, expression, self._lattice())
-        return compiled.eval(mesh, np.arange(self.num_cells, dtype=np.int32)).reshape(-1, *shape)
+            dofs = expression.function_space.dofmap.list[:count]
+            return expression.x.array.reshape(-1, *shape)[dofs]
+        mesh, lattice = self.domain.mesh, self._lattice()
+        values = compile_expression(mesh, expression, lattice).eval(
+            mesh, np.arange(count, dtype=np.int32)
+        )
+        return values.reshape(count, len(lattice), *shape)
 
     def probe(self, points: int = 2**18, *, every_cell: bool = False) -> dict[str, Probe]:
         """Sample each datum stated so far at about `points` points, to see what the mesh misses.

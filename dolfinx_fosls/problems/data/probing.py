@@ -15,7 +15,7 @@ from dolfinx_fosls.errors import InputError
 from dolfinx_fosls.mesh import Domain
 from dolfinx_fosls.mesh.domain import cell_facets
 from dolfinx_fosls.mesh.groups import is_integer
-from dolfinx_fosls.mesh.measures import measures
+from dolfinx_fosls.mesh.sizes import measures
 from dolfinx_fosls.problems.data import callables, sampling
 from dolfinx_fosls.problems.data.evaluation import can_evaluate, evaluate
 from dolfinx_fosls.problems.forms.residuals import data_degree

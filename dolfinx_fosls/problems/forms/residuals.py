@@ -45,11 +45,23 @@ class Residual:
             return measure
         return measure(self.number + 1, subdomain_data=[(self.number + 1, self.entities)])
 
+    def squared(self, mesh: Any, weight: Any = 1) -> ufl.Form:
+        """The integral of weight * |expression|^2."""
+        return ufl.inner(self.expression, self.expression) * weight * self.measure(mesh)
+
 
 def data_degree(expression: Expr, degree: int) -> int:
     """The degree for which quadrature treats an expression, beside elements of `degree`."""
     exact = polynomial_degree(expression)
     return degree + 2 if exact is None else min(exact, max(degree + 2, _HIGHEST_EXACT_DEGREE))
+
+
+def load_degree(integrand: Expr, degree: int, dim: int) -> int:
+    """The rule for an integrand with data: exact, or the one by which its residual is measured."""
+    exact = polynomial_degree(integrand)
+    if exact is None:
+        return _with_positive_weights(2 * (degree + 2), dim)
+    return min(exact, 2 * max(degree + 2, _HIGHEST_EXACT_DEGREE))
 
 
 def split_measures(stated: Any) -> list[tuple[Expr, ufl.Measure]]:

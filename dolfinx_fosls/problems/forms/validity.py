@@ -7,10 +7,12 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl import classes
+from ufl.algorithms import expand_derivatives, extract_arguments
+from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
 
 from dolfinx_fosls.errors import InputError
 from dolfinx_fosls.problems.forms.residuals import Residual, linear_parts, split_measures
-from dolfinx_fosls.problems.forms.symbolic import NON_RATIONAL, Expr, nodes, rewrite
+from dolfinx_fosls.problems.forms.symbolic import NON_RATIONAL, Expr, linear_part, nodes, rewrite
 from dolfinx_fosls.problems.spaces import H1, L2, Hdiv, Space
 
 _DERIVATIVES = {"H1": "first derivatives", "Hcurl": "curl", "Hdiv": "div", "L2": "values"}
@@ -27,7 +29,7 @@ def state_residuals(
     for name, field in fields.items():
         if isinstance(field, L2):
             mesh = views[name].function_space.mesh
-            space = ufl.FunctionSpace(mesh.ufl_domain(), field.element(mesh, 2))
+            space = ufl.FunctionSpace(mesh.ufl_domain(), L2(shape=field.shape).element(mesh, 2))
             stand_ins[name] = ufl.Coefficient(space)
     stated = split_measures(residuals(**{**views, **stand_ins}))
     for number, (term, _) in enumerate(stated):
@@ -54,6 +56,28 @@ def check_residuals(
                 raise _foreign_derivative(residual.number, name, fields[name])
     if unused:
         raise InputError(f"field {min(unused)!r} appears in no residual")
+
+
+def check_constraint(name: str, integrand: Any, test: Expr, views: Mapping[str, Expr]) -> None:
+    """Refuse an integrand that is not a scalar, linear in `test` and affine in the fields."""
+    if not isinstance(integrand, ufl.core.expr.Expr) or integrand.ufl_shape:
+        raise InputError(f"{name} must give a scalar UFL expression, without a measure")
+    functions = {
+        field: next(node for node in nodes(view) if isinstance(node, fem.Function))
+        for field, view in views.items()
+    }
+    if not _fields_in(integrand, functions):
+        raise InputError(f"{name} holds none of the fields")
+    branches = [node for node in nodes(integrand) if isinstance(node, classes.Condition)]
+    for field, function in functions.items():
+        slope = linear_part(integrand, function, ufl.Coefficient(function.function_space))
+        if _fields_in(slope, functions) or any(_fields_in(b, {field: function}) for b in branches):
+            raise InputError(f"{name} is not affine in {field!r}; the PDE must be linear")
+    if arguments := extract_arguments(test):
+        try:
+            check_integrand_arity(expand_derivatives(integrand), arguments)
+        except ArityMismatch:
+            raise InputError(f"{name} is not linear in its test function") from None
 
 
 def _check_branches(residual: Residual, functions: Mapping[str, fem.Function]) -> None:

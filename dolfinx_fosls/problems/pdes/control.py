@@ -10,28 +10,39 @@ from dolfinx import fem
 
 from dolfinx_fosls.common.parallel import any_rank
 from dolfinx_fosls.errors import InputError, UnsupportedError
+from dolfinx_fosls.mesh.functions import function_space, new_function
 from dolfinx_fosls.problems.data.context import Context, Data, positive_number
 from dolfinx_fosls.problems.forms.compiler import integrate
-from dolfinx_fosls.problems.forms.formulation import Findings, Formulation, Outcome
+from dolfinx_fosls.problems.forms.formulation import (
+    Constrained,
+    Constraint,
+    EnergyError,
+    Findings,
+    Formulation,
+    Outcome,
+    Term,
+)
 from dolfinx_fosls.problems.forms.residuals import data_degree, split_measures
 from dolfinx_fosls.problems.forms.symbolic import Expr
-from dolfinx_fosls.problems.pdes.base import PDE
+from dolfinx_fosls.problems.pdes.base import PDE, StationaryPDE
 from dolfinx_fosls.problems.pdes.parabolic import Parabolic
-from dolfinx_fosls.problems.pdes.spacetime import SpaceTime, Term
+from dolfinx_fosls.problems.pdes.spacetime import SpaceTime
 from dolfinx_fosls.problems.pdes.wave import Wave
+from dolfinx_fosls.problems.problem import Problem
 from dolfinx_fosls.problems.spaces import Space
 
 _ADJOINT = "adjoint_"
 
 
 @dataclass(frozen=True, eq=False)
-class OptimalControl(PDE):
+class OptimalControl(StationaryPDE):
     """Minimise `||u - target||^2 + regularization ||q||^2`, where q is added to the state's f.
 
     The fields are the state's and, with "adjoint_" before each name, the adjoint's. The solution
     also has `solution["control"]`, which is q = -adjoint_u / regularization, and `solution.cost`.
-    `bcs` and `length` may be given here or in the state. By default the length is at most the
-    width of the control's boundary layers, which keeps a small regularization accurate.
+    `bcs`, `length` and `conservative` may be given here or in the state. By default the length is
+    at most the width of the control's boundary layers, which keeps a small regularization
+    accurate.
 
     Attributes:
         state: A `Poisson`, `Helmholtz`, `Elasticity`, `Maxwell`, `Stokes` or `Parabolic` problem.
@@ -61,6 +72,11 @@ class OptimalControl(PDE):
     def spaces(self, dim: int) -> dict[str, Space]:
         return _with_adjoints(self._state().spaces(dim))
 
+    def in_form(self, conservative: bool, *, insist: bool = False) -> Problem:
+        state = self._state().in_form(conservative, insist=insist)
+        assert isinstance(state, PDE)
+        return replace(self, state=state, bcs=None, length=None, conservative=None)
+
     def _state(self) -> PDE:
         state = self.state
         if not isinstance(state, PDE) or isinstance(state, Wave | OptimalControl):
@@ -73,7 +89,9 @@ class OptimalControl(PDE):
                 raise InputError(f"{name} needs a Parabolic state")
         if self.target is None and self.final_target is None:
             raise InputError("target may be None only beside a final_target")
-        for name in ("bcs", "length"):
+        if self.conservative is not None and isinstance(state, Parabolic):
+            raise InputError("conservative needs a stationary state")
+        for name in ("bcs", "length", "conservative"):
             if getattr(self, name) is not None:
                 if getattr(state, name) is not None:
                     raise InputError(f"{name} is given twice: here and in the state")
@@ -85,7 +103,10 @@ class OptimalControl(PDE):
         price = positive_number(self.regularization, "regularization")
         state = problem.formulate(context)
         forcing = state.forcing
-        assert forcing is not None
+        if forcing is None:
+            raise UnsupportedError(
+                f"{type(problem).__name__} has no source that a control can enter"
+            )
         scale = min(forcing.weight, price**0.25) if problem.length is None else forcing.weight
         weight, adjoint_weight = context.number(scale), context.number(scale**-2)
         regularization = context.number(price)
@@ -98,15 +119,47 @@ class OptimalControl(PDE):
         def source(adjoint_u: Expr) -> Expr:
             return forcing.source - inside * adjoint_u / regularization
 
-        def residuals(**fields: Expr) -> list[Term]:
+        def halves(fields: Mapping[str, Expr]) -> tuple[dict[str, Expr], dict[str, Expr]]:
+            """The arguments of the state's callables, for the state and for the adjoint."""
             primal, dual = _split(fields)
-            u, p = primal["u"], dual["u"]
-            start, end = ends.couplings(u, p) if ends else ({}, {})
-            misfit = 0 * u if target is None else u - target
-            forward = state.residuals(**primal, source=source(p), weight=weight, **start)
+            misfit = 0 * primal["u"] if target is None else primal["u"] - target
+            return {**primal, "source": source(dual["u"])}, {**dual, "source": misfit}
+
+        def joined(forward: Any, backward: Any) -> list[Term]:
+            return [*forward, *((adjoint_weight * r, dx) for r, dx in split_measures(backward))]
+
+        def residuals(**fields: Expr) -> list[Term]:
+            primal, dual = halves(fields)
+            start, end = ends.couplings(primal["u"], dual["u"]) if ends else ({}, {})
             adjoint = forcing.adjoint or state.residuals
-            backward = split_measures(adjoint(**dual, source=misfit, weight=weight, **end))
-            return [*forward, *((adjoint_weight * term, measure) for term, measure in backward)]
+            return joined(
+                state.residuals(**primal, weight=weight, **start),
+                adjoint(**dual, weight=weight, **end),
+            )
+
+        def laws(**fields: Expr) -> dict[str, Constraint]:
+            assert state.conservative is not None
+            forward, backward = (state.conservative.constraints(**half) for half in halves(fields))
+            return {
+                **forward,
+                **{_ADJOINT + n: _of_adjoint(c, adjoint_weight) for n, c in backward.items()},
+            }
+
+        def error(**fields: Expr) -> list[EnergyError]:
+            assert state.error is not None
+            (forward,), (backward,) = (state.error(**half) for half in halves(fields))
+            # An error in the adjoint moves u through the control, whose price limits the effect.
+            gain = min(price**-0.5, (forcing.weight / np.pi) ** 2 / price)
+            count = len(residuals(**fields)) // 2
+            backward = replace(
+                _renumbered(backward, count, scale / forcing.weight, scale**-2),
+                name=_ADJOINT + "u",
+                flux=_ADJOINT + "sigma",
+                sources=("target",),
+                pollution=None,
+                importance=gain**2,
+            )
+            return [_renumbered(forward, 0, scale / forcing.weight, 1.0), backward]
 
         def gauge(functions: Mapping[str, fem.Function]) -> None:
             for half in _split(functions):
@@ -115,8 +168,6 @@ class OptimalControl(PDE):
 
         def review(outcome: Outcome) -> Findings:
             u, p = outcome.functions["u"], outcome.functions[_ADJOINT + "u"]
-            if forcing.check:
-                forcing.check(outcome, source(p))
             derived = {"control": _scaled(p, -1 / price, "control", cells, context.degree)}
             costs = [(inside * p / ufl.sqrt(regularization), ufl.dx)]
             if target is not None:
@@ -126,13 +177,50 @@ class OptimalControl(PDE):
             if self.initial_regularization is not None:
                 name, factor = "initial_control", -1 / self.initial_regularization
                 derived[name] = _scaled(p, factor, name, None, context.degree)
-            return Findings(derived=derived, cost=_sum_of_squares(context, costs))
+            of_state = state.review(outcome) if state.review else Findings()
+            cost = _sum_of_squares(context, costs)
+            return replace(of_state, error_bound=None, derived=derived, cost=cost)
 
         pinned = (*state.pinned, *(_ADJOINT + name for name in state.pinned))
-        fields = _with_adjoints(state.fields)
         # Confined to a region, a cheap control couples the fields too strongly for their blocks.
-        iterative = None if state.iterative and cells is not None else state.iterative
-        return Formulation(fields, residuals, review, gauge, pinned, iterative)
+        coupled = state.traits.tightly_coupled or cells is not None
+        length = state.traits.length and state.traits.length * scale / forcing.weight
+        return Formulation(
+            _with_adjoints(state.fields),
+            residuals,
+            replace(state.traits, length=length, tightly_coupled=coupled),
+            state.error and error,
+            conservative=state.conservative and Constrained(residuals, laws),
+            review=review,
+            gauge=gauge,
+            pinned=pinned,
+        )
+
+
+def _of_adjoint(constraint: Constraint, weight: Expr) -> Constraint:
+    """The same constraint, beside residuals that carry `weight`."""
+    softness = constraint.softness
+    return replace(
+        constraint,
+        softness=softness and (lambda multiplier, test: softness(multiplier, test) / weight**2),
+        determines=constraint.determines and _ADJOINT + "u",
+    )
+
+
+def _renumbered(
+    error: EnergyError, first: int, balance_factor: float, factor: float
+) -> EnergyError:
+    """For residuals that start at `first`, all times `factor`, the balance also reweighted."""
+    shares = {
+        first + number: share / (factor * (balance_factor if number == 0 else 1)) ** 2
+        for number, share in error.shares.items()
+    }
+    balance = error.balance and replace(
+        error.balance,
+        number=first + error.balance.number,
+        weight=error.balance.weight * balance_factor * factor,
+    )
+    return replace(error, shares=shares, balance=balance)
 
 
 class _Ends:
@@ -192,11 +280,11 @@ def _scaled(
     """factor * function; cut off outside `cells`, which takes a discontinuous space."""
     space = function.function_space
     if cells is None:
-        result = fem.Function(space, name=name)
+        result = new_function(space, name)
         result.x.array[:] = function.x.array
     else:
         element = ("DG", degree, function.ufl_shape) if function.ufl_shape else ("DG", degree)
-        result = fem.Function(fem.functionspace(space.mesh, element), name=name)
+        result = new_function(function_space(space.mesh, element), name)
         result.interpolate(function, cells)
     result.x.array[:] *= factor
     return result

@@ -7,25 +7,43 @@ from typing import Literal
 import ufl
 from dolfinx import fem
 
+from dolfinx_fosls.common.parallel import any_rank
 from dolfinx_fosls.errors import InputError
 from dolfinx_fosls.problems.boundary.conditions import split_boundary
 from dolfinx_fosls.problems.data.context import Context, Data
 from dolfinx_fosls.problems.forms.compiler import integrate
-from dolfinx_fosls.problems.forms.formulation import Forcing, Formulation
+from dolfinx_fosls.problems.forms.formulation import (
+    Balance,
+    Constrained,
+    Constraint,
+    EnergyError,
+    Findings,
+    Forcing,
+    Formulation,
+    Traits,
+)
 from dolfinx_fosls.problems.forms.symbolic import Expr
-from dolfinx_fosls.problems.pdes.base import PDE
+from dolfinx_fosls.problems.pdes.base import StationaryPDE
+from dolfinx_fosls.problems.pdes.bounds import poincare_length
+from dolfinx_fosls.problems.pdes.laws import balance_law, force_and_moment
 from dolfinx_fosls.problems.pdes.pressure import add_identity
-from dolfinx_fosls.problems.spaces import H1, Hdiv, Space
+from dolfinx_fosls.problems.spaces import H1, L2, Hdiv, Space, Stress
 
-_STIFFEST_FOR_ITERATION = 100
+# Above this lam / mu, which is Poisson's ratio 0.4, the energy counts a change of volume no
+# higher. An unlimited weight on div u is what makes elements lock.
+_STIFFEST_IN_ENERGY = 4
+# From this lam / mu on, the conservative objective's weight on div u falls again.
+_NEARLY_INCOMPRESSIBLE = 25
 
 
 @dataclass(frozen=True, eq=False)
-class Elasticity(PDE):
+class Elasticity(StationaryPDE):
     """-div sigma = f, sigma = C eps(u) = 2 mu eps(u) + lam div(u) I, in H1^d x H(div)^d.
 
     The functional is `length^2 / mu_min ||f + div sigma||^2 + ||r||^2`. `Dirichlet` sets the
-    displacement u and `Neumann` the traction sigma n. In 2D this is plane strain.
+    displacement u and `Neumann` the traction sigma n. In 2D this is plane strain. Forces and
+    moments balance in every cell, unless `conservative=False`, `length` or `form="energy"` asks
+    for the plain minimum of the functional.
 
     Attributes:
         f: The body force, a vector.
@@ -40,46 +58,102 @@ class Elasticity(PDE):
     mu: Data
     form: Literal["compliance", "energy"] = "compliance"
 
+    @property
+    def _asks_for_plain(self) -> bool:
+        return self.length is not None or self.form == "energy"
+
     def spaces(self, dim: int) -> dict[str, Space]:
-        return {"u": H1(shape=dim), "sigma": Hdiv(shape=dim)}
+        return {"u": H1(shape=dim), "sigma": (Stress if self._conserves() else Hdiv)(shape=dim)}
 
     def formulate(self, context: Context) -> Formulation:
         if self.form not in ("compliance", "energy"):
             raise InputError(f"form must be 'compliance' or 'energy', got {self.form!r}")
-        dim, mesh = context.dim, context.domain.mesh
+        dim, mesh, conserves = context.dim, context.domain.mesh, self._conserves()
         f = context.data(self.f, "f", (dim,))
         mu = context.coefficient(self.mu, "mu")
         lam = context.coefficient(self.lam, "lam", positive=False)
         # The eigenvalues of C: on trace-free matrices, and on multiples of the identity.
         shear, bulk = 2 * mu.value, 2 * mu.value + dim * lam.value
-        # The two forms differ only in the weight of a change of volume.
-        resistance = shear + context.number(dim * (self.form == "energy")) * lam.value
         if lam.low < 0:
             context.coefficient(bulk, f"2 mu + {dim} lam")
-        forcing = Forcing(f, context.length(self.length) / mu.low**0.5)
+        # The weights of a change of volume: in the functional, and in the energy norm.
+        resistance = shear + context.number(dim * (self.form == "energy")) * lam.value
+        limited = shear + dim * ufl.min_value(lam.value, _STIFFEST_IN_ENERGY * mu.value)
+        falling = _NEARLY_INCOMPRESSIBLE * mu.value
+        falling /= ufl.max_value(lam.value, falling)
+        minimised = shear + falling * (limited - shear) if conserves else resistance
+        length = context.length(self.length)
+        forcing = Forcing(f, length / mu.low**0.5)
         weight = context.number(forcing.weight)
         boundary = split_boundary(self.bcs, context.domain)
         boundary.require_dirichlet("u is determined only up to a rigid motion")
 
+        def misfits(u: Expr, sigma: Expr, resistance: Expr = minimised) -> list[Expr]:
+            distortion = ufl.dev(sigma - shear * ufl.sym(ufl.grad(u))) / ufl.sqrt(shear)
+            return [distortion, ufl.sqrt(resistance / dim) * (ufl.tr(sigma) / bulk - ufl.div(u))]
+
+        def with_pressure(u: Expr, sigma: Expr, pressure: Expr) -> list[Expr]:
+            """A further residual, which a pressure of its own takes up.
+
+            The objective hardly sees the trace of sigma if lam is large. This gives the trace the
+            weight that it has in ordinary material, and leaves the rest to the pressure.
+            """
+            ratio = minimised / bulk
+            lacking = ufl.sqrt(dim * ufl.max_value(1 - ratio**2, 0) / minimised)
+            mean_stress = (ufl.tr(sigma) - minimised / (1 + ratio) * ufl.div(u)) / dim
+            return [*misfits(u, sigma), lacking * mean_stress + pressure / ufl.sqrt(minimised)]
+
         def residuals(u: Expr, sigma: Expr, source: Expr = f, weight: Expr = weight) -> list[Expr]:
-            strain = ufl.sym(ufl.grad(u))
-            distortion = ufl.dev(sigma - shear * strain) / ufl.sqrt(shear)
-            dilation = ufl.sqrt(resistance / dim) * (ufl.tr(sigma) / bulk - ufl.div(u))
-            return [weight * (source + ufl.div(sigma)), distortion, dilation]
+            return [weight * (source + ufl.div(sigma)), *misfits(u, sigma, resistance)]
+
+        def laws(u: Expr, sigma: Expr, source: Expr = f) -> dict[str, Constraint]:
+            if conserves:
+                return force_and_moment(source, sigma, context.degree)
+            return {"force": balance_law(source, sigma, weight)}
+
+        def energy(u: Expr) -> list[Expr]:
+            distortion = ufl.sqrt(shear) * ufl.dev(ufl.sym(ufl.grad(u)))
+            return [distortion, ufl.sqrt(limited / dim) * ufl.div(u)]
+
+        def error(u: Expr, sigma: Expr, **_: Expr) -> list[EnergyError]:
+            return [
+                EnergyError(
+                    "u",
+                    energy,
+                    mu.times(2),
+                    reach=poincare_length(boundary) / mu.low**0.5,
+                    shares={1: 1.0},
+                    misfits=[(misfits(u, sigma, limited)[1], ufl.dx)],
+                    balance=Balance(0, forcing.weight),
+                )
+            ]
 
         def gauge(functions: Mapping[str, fem.Function]) -> None:
             """Minimise along sigma = I, which rounding and CG both miss for lam >> mu."""
             sigma = Hdiv(shape=dim).view(functions["sigma"])
-            stiffness = resistance / bulk
+            stiffness = minimised / bulk
             defect = ufl.div(functions["u"]) - ufl.tr(sigma) / bulk
             dx = ufl.dx(mesh, degree=2 * context.degree + 4)
             slope, curvature = integrate(mesh, [stiffness * defect * dx, stiffness / bulk * dx])
             add_identity(functions["sigma"], slope / (dim * curvature))
 
+        def exceeds(ratio: float) -> bool:
+            return any_rank(mesh.comm, (lam.lowest > ratio * mu.highest).any())
+
+        constrained = Constrained(misfits, laws, ("sigma", "u"))
+        iterated = None
+        if conserves and exceeds(1.5 * _STIFFEST_IN_ENERGY):
+            auxiliary = {"pressure": L2(degree=context.degree)}
+            iterated = Constrained(with_pressure, laws, ("sigma", "u"), auxiliary)
         return Formulation(
             boundary.impose(self.spaces(dim)),
             residuals,
+            Traits(mu.contrast, length, tightly_coupled=exceeds(100)),
+            error,
+            conservative=constrained if conserves else None,
+            softened=None if conserves else constrained,
+            iterated=iterated,
+            review=lambda _: Findings(may_hide_error=True),
             gauge=gauge if not boundary.neumann and lam.low > 10 * mu.high else None,
-            iterative=True if lam.high <= _STIFFEST_FOR_ITERATION * mu.low else None,
             forcing=forcing,
         )

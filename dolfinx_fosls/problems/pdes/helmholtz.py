@@ -5,21 +5,32 @@ from dataclasses import dataclass
 import ufl
 
 from dolfinx_fosls.problems.boundary.conditions import split_boundary
-from dolfinx_fosls.problems.data.context import Coefficient, Context, Data
-from dolfinx_fosls.problems.forms.formulation import Findings, Forcing, Formulation, Outcome
+from dolfinx_fosls.problems.data.context import Context, Data
+from dolfinx_fosls.problems.forms.formulation import (
+    Balance,
+    Constrained,
+    Constraint,
+    EnergyError,
+    Forcing,
+    Formulation,
+    Traits,
+)
 from dolfinx_fosls.problems.forms.symbolic import Expr
-from dolfinx_fosls.problems.pdes.base import PDE
-from dolfinx_fosls.problems.pdes.resonance import warn_of_hidden_error
+from dolfinx_fosls.problems.pdes.base import StationaryPDE
+from dolfinx_fosls.problems.pdes.bounds import poincare_length
+from dolfinx_fosls.problems.pdes.laws import galerkin_equation
+from dolfinx_fosls.problems.pdes.resonance import review_waves
 from dolfinx_fosls.problems.spaces import H1, Hdiv, Space
 
 
 @dataclass(frozen=True, eq=False)
-class Helmholtz(PDE):
+class Helmholtz(StationaryPDE):
     """-div grad u - k^2 u = f, with sigma = grad u, in H1 x H(div).
 
     The functional is `length^2 ||f + div sigma + k^2 u||^2 + ||sigma - grad u||^2`.
-    `Dirichlet` sets u and `Neumann` sets sigma . n. Near a resonance, or with too few cells a
-    wavelength, a small estimate can hide a large error; a `FoslsWarning` then says so.
+    `Dirichlet` sets u and `Neumann` sets sigma . n. u satisfies the weak form exactly, unless
+    `conservative=False` or `length` asks for the plain minimum of the functional, which damps
+    the waves. A `FoslsWarning` tells when a resonance or a coarse mesh hides a large error.
 
     Attributes:
         f: The source.
@@ -40,20 +51,47 @@ class Helmholtz(PDE):
         boundary = split_boundary(self.bcs, context.domain)
         if k.low == k.high == 0:
             boundary.require_dirichlet("with k = 0, u is determined only up to a constant")
+        fields = boundary.impose(self.spaces(context.dim))
+        # The weight with which the residuals add up to the error in the energy norm.
+        largest = max(-k.low, k.high)
+        reach = (largest**2 + bool(boundary.dirichlet) / poincare_length(boundary) ** 2) ** -0.5
+        natural = context.number(min(reach, length))
 
         def residuals(u: Expr, sigma: Expr, source: Expr = f, weight: Expr = weight) -> list[Expr]:
             return [weight * (source + ufl.div(sigma) + k.value**2 * u), sigma - ufl.grad(u)]
 
-        def check(outcome: Outcome, source: Expr) -> None:
-            least = 0.0 if k.low < 0 < k.high else min(k.low**2, k.high**2)
-            k_squared = Coefficient(k.value**2, least, max(k.low**2, k.high**2))
-            load = source + ufl.div(outcome.functions["sigma"])
-            warn_of_hidden_error(context, outcome, ufl.grad, k_squared, load)
+        def objective(u: Expr, sigma: Expr, source: Expr = f) -> list[Expr]:
+            return residuals(u, sigma, source, natural)
 
-        def review(outcome: Outcome) -> Findings:
-            check(outcome, f)
-            return Findings()
+        def laws(u: Expr, sigma: Expr, source: Expr = f) -> dict[str, Constraint]:
+            def weak_form(v: Expr) -> Expr:
+                return ufl.dot(ufl.grad(u), ufl.grad(v)) - (source + k.value**2 * u) * v - inflow(v)
 
-        fields = boundary.impose(self.spaces(context.dim))
-        forcing = Forcing(f, length, check=check)
-        return Formulation(fields, residuals, review, iterative=False, forcing=forcing)
+            def inflow(v: Expr) -> Expr:
+                # By Gauss's theorem, the integral of v times the Neumann data that sigma holds.
+                return ufl.div(sigma * v) if boundary.neumann else 0
+
+            return {"wave": galerkin_equation(fields["u"], weak_form)}
+
+        def error(**_: Expr) -> list[EnergyError]:
+            return [
+                EnergyError(
+                    "u",
+                    lambda u: [ufl.grad(u), k.value * u],
+                    context.coefficient(1.0, "the stiffness"),
+                    reach,
+                    shares={1: 1.0},
+                    balance=Balance(0, length),
+                    pollution="wave",
+                )
+            ]
+
+        return Formulation(
+            fields,
+            residuals,
+            Traits(length=length, oscillatory=True),
+            error,
+            conservative=Constrained(objective, laws) if self._conserves() else None,
+            review=lambda _: review_waves(context, k, 1),
+            forcing=Forcing(f, length),
+        )

@@ -7,7 +7,7 @@ import ufl
 
 from dolfinx_fosls.errors import InputError
 from dolfinx_fosls.problems.data.context import Context, Data
-from dolfinx_fosls.problems.forms.formulation import Forcing, Formulation
+from dolfinx_fosls.problems.forms.formulation import EnergyError, Forcing, Formulation, Traits
 from dolfinx_fosls.problems.forms.symbolic import Expr, inverse_root
 from dolfinx_fosls.problems.pdes.base import PDE
 from dolfinx_fosls.problems.pdes.spacetime import SpaceTime, as_vector, div_x, dt, grad_x
@@ -82,6 +82,15 @@ class Parabolic(PDE):
                 *mesh.neumann_residuals(wall, sigma, [0] * len(fluxes)),
             ]
 
+        def energy(u: Expr) -> list[Any]:
+            return [inverse_root(a.value, a.value * grad_x(u)), mesh.on(mesh.final, u)]
+
+        def error(**_: Expr) -> list[EnergyError]:
+            # Poincare's constant is about length / pi.
+            shares = dict.fromkeys(range(3 + len(fluxes)), 1.0) | {0: ufl.pi**-2}
+            return [EnergyError("u", energy, a, forcing.weight / ufl.pi, shares=shares)]
+
         fields = {**self.spaces(context.dim), "u": H1(bcs=mesh.boundary.dirichlet)}
         forcing = Forcing(f, length / a.low**0.5, adjoint)
-        return Formulation(fields, residuals, forcing=forcing)
+        traits = Traits(a.contrast, tightly_coupled=True)
+        return Formulation(fields, residuals, traits, error, forcing=forcing)

@@ -1,4 +1,4 @@
-"""The constant pressure, which an enclosed incompressible medium does not feel."""
+"""Incompressibility: the balance of mass, and the constant pressure of an enclosed medium."""
 
 import numpy as np
 import ufl
@@ -6,15 +6,22 @@ from dolfinx import fem
 
 from dolfinx_fosls.errors import InputError, UnsupportedError
 from dolfinx_fosls.mesh.connectivity import every_part_touches, label_parts
+from dolfinx_fosls.mesh.functions import new_function
 from dolfinx_fosls.problems.boundary.conditions import Boundary
 from dolfinx_fosls.problems.boundary.essential import facet_measure
 from dolfinx_fosls.problems.data.context import Context, is_zero_number
 from dolfinx_fosls.problems.forms.compiler import integrate
+from dolfinx_fosls.problems.forms.formulation import Constraint
+from dolfinx_fosls.problems.forms.symbolic import Expr
+from dolfinx_fosls.problems.spaces import H1, L2
+
+_SOFTNESS = 1e-14
+_SMOOTHING = 1e-3
 
 
 def add_identity(sigma: fem.Function, amount: float) -> None:
     """Add a multiple of the identity matrix to a stress with rows in H(div)."""
-    identity = fem.Function(sigma.function_space)
+    identity = new_function(sigma.function_space)
     for row, unit in enumerate(np.eye(sigma.function_space.mesh.geometry.dim)):
         identity.sub(row).interpolate(lambda x, unit=unit: np.outer(unit, np.ones(x.shape[1])))
     sigma.x.array[:] += amount * identity.x.array
@@ -54,3 +61,32 @@ def require_no_net_outflow(context: Context, boundary: Boundary) -> None:
             f"the Dirichlet values have the net outflow {net:.3g}, which contradicts div u = 0; "
             "leave an outlet without a Dirichlet condition"
         )
+
+
+def mass_balance(context: Context, u: Expr, nu: Expr, enclosed: bool) -> Constraint:
+    """div u = 0 against cell means; against P1 at degree 1, where those would lock.
+
+    Some of these equations may follow from the others, so they are slightly soft. Their sum,
+    the balance of all inflow and outflow, is exact.
+    """
+    mesh, defect = context.domain.mesh, ufl.div(u)
+    if enclosed:
+        # The boundary values fix the net outflow, and interpolating them may have left a little.
+        net, volume = integrate(mesh, [defect * ufl.dx, 1 * ufl.dx(mesh)])
+        defect -= context.number(net / volume)
+
+    def softness(q: Expr, v: Expr) -> Expr:
+        product = _SOFTNESS * q * v
+        if context.degree == 1:
+            # In reference coordinates, which suits stretched cells too.
+            slopes = (ufl.dot(ufl.grad(w), ufl.Jacobian(mesh)) for w in (q, v))
+            product += context.number(_SMOOTHING) * _edge_product(*slopes)
+        return product / nu
+
+    return Constraint(H1() if context.degree == 1 else L2(degree=0), lambda v: defect * v, softness)
+
+
+def _edge_product(first: Expr, second: Expr) -> Expr:
+    """The sum over a cell's edges of two functions' changes along them, from reference slopes."""
+    sums = [sum(slopes[i] for i in range(len(slopes))) for slopes in (first, second)]
+    return (len(first) + 1) * ufl.dot(first, second) - sums[0] * sums[1]

@@ -8,9 +8,8 @@ from dolfinx_fosls.errors import InputError
 from dolfinx_fosls.problems.boundary.conditions import split_boundary
 from dolfinx_fosls.problems.boundary.essential import facet_measure
 from dolfinx_fosls.problems.data.context import Context, Data
+from dolfinx_fosls.problems.forms.formulation import Term
 from dolfinx_fosls.problems.forms.symbolic import Expr
-
-type Term = tuple[Expr, ufl.Measure]
 
 
 def dt(field: Expr) -> Expr:

@@ -6,7 +6,7 @@ from typing import Any
 import ufl
 
 from dolfinx_fosls.problems.data.context import Context, Data
-from dolfinx_fosls.problems.forms.formulation import Formulation
+from dolfinx_fosls.problems.forms.formulation import EnergyError, Formulation, Traits
 from dolfinx_fosls.problems.forms.symbolic import Expr
 from dolfinx_fosls.problems.pdes.base import PDE
 from dolfinx_fosls.problems.pdes.spacetime import SpaceTime, as_vector, div_x, dt, grad_x
@@ -51,7 +51,8 @@ class Wave(PDE):
         v0 = context.facet_data(self.v0, "v0", mesh.initial)
         sigma0 = as_vector(context.facet_data(self.sigma0, "sigma0", mesh.initial, *vector))
         speed = context.coefficient(self.speed, "speed")
-        weight = context.number((context.length(self.length, first_axis=1) / speed.low) ** 0.5)
+        crossing = context.length(self.length, first_axis=1) / speed.low
+        weight = context.number(crossing**0.5)
         fluxes, c = mesh.neumann_data(), speed.value
 
         def residuals(v: Expr, sigma: Expr) -> list[Any]:
@@ -63,5 +64,17 @@ class Wave(PDE):
                 *mesh.neumann_residuals(ufl.sqrt(c), sigma, fluxes),
             ]
 
+        def error(v: Expr, sigma: Expr) -> list[EnergyError]:
+            # The norm is the energy's mean over time. What the residuals add to the error stays.
+            mean, lasting = context.number(mesh.duration**-0.5), mesh.duration / crossing / 2
+            shares = dict.fromkeys(range(4 + len(fluxes)), 1.0) | {0: lasting, 1: lasting}
+            # A misfit at the wall sends in energy at this rate, over the cell's detail in time.
+            stiffness, reach = speed.times(1 / speed.low**2), (mesh.duration / 2) ** 0.5 / speed.low
+            return [
+                EnergyError(
+                    "v", lambda v: [mean * v / c, mean * sigma], stiffness, reach, shares=shares
+                )
+            ]
+
         fields = {**self.spaces(context.dim), "v": H1(bcs=mesh.boundary.dirichlet)}
-        return Formulation(fields, residuals, iterative=False)
+        return Formulation(fields, residuals, Traits(speed.contrast**2, oscillatory=True), error)

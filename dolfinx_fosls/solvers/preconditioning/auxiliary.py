@@ -14,7 +14,7 @@ from dolfinx import fem
 from ufl import classes
 from ufl.algorithms import expand_derivatives
 
-from dolfinx_fosls.problems.forms.discretization import Discretization
+from dolfinx_fosls.problems.forms.lagrangian import Lagrangian
 from dolfinx_fosls.problems.forms.residuals import linear_parts
 from dolfinx_fosls.problems.forms.symbolic import Expr, is_zero, polynomial_degree, rewrite
 from dolfinx_fosls.solvers.preconditioning.transfer import count_rows
@@ -26,10 +26,10 @@ type Field = Callable[[Expr], Expr]
 class Energy:
     """The form (L v, L w) of one field, with the other fields at zero."""
 
-    def __init__(self, discretization: Discretization, name: str) -> None:
-        function = discretization.functions[name]
+    def __init__(self, lagrangian: Lagrangian, name: str) -> None:
+        function = lagrangian.functions[name]
         self.num_rows = count_rows(function.function_space)
-        parts = [(r, linear_parts(r, {name: function}, 0)) for r in discretization.residuals]
+        parts = [(r, linear_parts(r, {name: function}, 0)) for r in lagrangian.objective]
         self.parts = [(residual, part[name]) for residual, part in parts if part]
         self.fields: Sequence[Field] = [lambda v: v]
         self.in_kernel = False

@@ -16,32 +16,39 @@ from dolfinx import fem, la
 from petsc4py import PETSc
 from scipy.sparse import csr_array, eye_array, kron
 
+from dolfinx_fosls.common.parallel import any_rank
+from dolfinx_fosls.mesh.functions import function_space, new_function
 from dolfinx_fosls.problems import H1, L2, Hcurl, Hdiv
 from dolfinx_fosls.problems.forms.compiler import compile_forms
-from dolfinx_fosls.problems.forms.discretization import Discretization
 from dolfinx_fosls.problems.spaces import count_owned_dofs
+from dolfinx_fosls.solvers.algebra.cells import cell_dofs
+from dolfinx_fosls.solvers.algebra.matrices import from_rows, zero_columns
+from dolfinx_fosls.solvers.algebra.petsc import Owner
 from dolfinx_fosls.solvers.equations import Equations
-from dolfinx_fosls.solvers.matrices import Assembler, from_rows, zero_columns
-from dolfinx_fosls.solvers.petsc import Owner
 from dolfinx_fosls.solvers.preconditioning.auxiliary import Energy, Field
-from dolfinx_fosls.solvers.preconditioning.cycles import Cycle, Multigrids, Scaled, Smoothed
-from dolfinx_fosls.solvers.preconditioning.transfer import Transfers, count_rows
+from dolfinx_fosls.solvers.preconditioning.cycles import (
+    Cycle,
+    ExactOnPart,
+    Multigrids,
+    Scaled,
+    Smoothed,
+)
+from dolfinx_fosls.solvers.preconditioning.transfer import Transfers, base_element, count_rows
 
 type Subspaces = list[tuple[Any, Cycle]]
+
+_MOST_STRETCH = 12
 
 
 class BlockPreconditioner:
     """A context for PETSc's Python preconditioner."""
 
-    def __init__(
-        self, discretization: Discretization, equations: Equations, amg_prefix: str, own: Owner
-    ) -> None:
-        builder = _Builder(discretization, equations.assemble, amg_prefix, own)
-        self.blocks: list[tuple[Any, ...]] = []
-        for name, part in equations.slices.items():
-            matrix = equations.blocks[name, name]
-            cycle = builder.field(name, matrix, equations.free(name))
-            self.blocks.append((part, cycle, *map(own, matrix.createVecs())))
+    def __init__(self, equations: Equations, amg_prefix: str, own: Owner) -> None:
+        builder = CycleBuilder(equations, amg_prefix, own)
+        self.blocks: list[tuple[Any, ...]] = [
+            (part, builder.field(name), *map(own, equations.block(name, name).createVecs()))
+            for name, part in equations.slices.items()
+        ]
 
     def apply(self, pc: Any, rhs: Any, result: Any) -> None:
         for part, cycle, block_rhs, block_result in self.blocks:
@@ -50,29 +57,50 @@ class BlockPreconditioner:
             result.array_w[part] = block_result.array_r
 
 
-class _Builder:
-    def __init__(
-        self, discretization: Discretization, assemble: Assembler, amg_prefix: str, own: Owner
-    ) -> None:
-        self.discretization, self.assemble, self.own = discretization, assemble, own
+class CycleBuilder:
+    """Makes the cycles of one set of equations, which share their multigrid where they can."""
+
+    def __init__(self, equations: Equations, amg_prefix: str, own: Owner) -> None:
+        self.equations, self.assemble, self.own = equations, equations.assemble, own
+        discretization = equations.lagrangian.discretization
         self.mesh, self.degree = discretization.mesh, discretization.degree
         self.comm, self.dim = discretization.domain.comm, discretization.domain.dim
-        self.spaces = {space.ufl_element(): space for space in discretization.spaces.values()}
         self.multigrids = Multigrids(amg_prefix, own)
+        sizes = discretization.context.sizes
+        self._stretched = sizes.diameter > _MOST_STRETCH * sizes.height
 
-    def field(self, name: str, matrix: Any, free: np.ndarray) -> Cycle:
+    def field(self, name: str) -> Cycle:
         """The cycle for a field's diagonal block."""
-        kind, space = self.discretization.formulation.fields[name], self.discretization.spaces[name]
+        return self.with_stretched_cells(self._field(name), self.equations.block(name, name), name)
+
+    def with_stretched_cells(
+        self, cycle: Cycle, matrix: Any, name: str, dofs: Any = slice(None)
+    ) -> Cycle:
+        """Add exact solves on cells too flat for smoothing. The rows are these `dofs` of `name`."""
+        if not any_rank(self.comm, self._stretched.any()):
+            return cycle
+        space = self.equations.spaces[name]
+        touched = new_function(space).x
+        touched.array[cell_dofs(space)[self._stretched]] = 1
+        touched.scatter_reverse(la.InsertMode.add)
+        chosen = touched.array[: count_owned_dofs(space)][dofs] > 0
+        return ExactOnPart(matrix, chosen, cycle, self.own)
+
+    def _field(self, name: str) -> Cycle:
+        lagrangian = self.equations.lagrangian
+        kind, space = lagrangian.kinds[name], lagrangian.spaces[name]
+        matrix, free = self.equations.block(name, name), self.equations.free(name)
         if isinstance(kind, L2):
             return Smoothed(matrix, [], self.own)
-        energy = Energy(self.discretization, name)
+        energy = Energy(lagrangian, name)
         if isinstance(kind, H1):
             return self._lagrange(space, matrix, free, energy)
 
         rows = [Transfers(space, row) for row in range(count_rows(space))]
         nodal = self._nodal(rows, free, energy.of(_along_axes(self.dim)), isinstance(kind, Hcurl))
+        degree = self.degree + (base_element(space).family == basix.ElementFamily.BDM)
         if isinstance(kind, Hdiv) and self.dim == 3:
-            potentials = self._space("N1curl", self.degree)
+            potentials = self._space("N1curl", degree)
             kernel = energy.of([ufl.curl], in_kernel=True)
 
             def cycle(operator: Any, free: np.ndarray) -> Cycle:
@@ -82,7 +110,7 @@ class _Builder:
                 nodal = self._nodal(edges, free, energy.of(curls, in_kernel=True), True)
                 return Smoothed(operator, nodal, self.own, 1 if self.degree == 1 else 4)
         else:
-            potentials = self._space("Lagrange", self.degree)
+            potentials = self._space("Lagrange", degree)
             kernel = energy.of([ufl.grad if isinstance(kind, Hcurl) else ufl.curl], in_kernel=True)
 
             def cycle(operator: Any, free: np.ndarray) -> Cycle:
@@ -114,7 +142,7 @@ class _Builder:
         return self._subspaces(linear, transfers, free, energy, cycle, self.dim)
 
     def _lagrange(self, space: Any, matrix: Any, free: np.ndarray, energy: Energy) -> Cycle:
-        if self.degree == 1:
+        if base_element(space).degree == 1:
             return self.multigrids.cycle(space, matrix, free)
         linear = self._space("Lagrange", 1, space.value_shape)
         embedding = Transfers(space, 0).embedding(linear)
@@ -158,9 +186,7 @@ class _Builder:
 
     def _space(self, family: str, degree: int, shape: tuple[int, ...] = ()) -> fem.FunctionSpace:
         element = basix.ufl.element(family, self.mesh.basix_cell(), degree, shape=shape or None)
-        if element not in self.spaces:
-            self.spaces[element] = fem.functionspace(self.mesh, element)
-        return self.spaces[element]
+        return function_space(self.mesh, element)
 
 
 def _make_definite(operator: Any) -> None:

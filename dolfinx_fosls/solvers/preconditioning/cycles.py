@@ -11,7 +11,8 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from dolfinx_fosls.common.parallel import any_rank
-from dolfinx_fosls.solvers.petsc import Owner
+from dolfinx_fosls.solvers.algebra.matrices import owned_rows
+from dolfinx_fosls.solvers.algebra.petsc import Owner
 
 AMG_OPTIONS = {
     "pc_type": "gamg",
@@ -33,6 +34,16 @@ class Cycle(Protocol):
 
     def apply(self, rhs: Any, result: Any) -> None:
         """Overwrite the Vec `result`."""
+
+
+class Diagonal:
+    """Division by a diagonal."""
+
+    def __init__(self, diagonal: np.ndarray) -> None:
+        self.diagonal = diagonal
+
+    def apply(self, rhs: Any, result: Any) -> None:
+        np.divide(rhs.array_r, self.diagonal, out=result.array_w)
 
 
 class Scaled:
@@ -77,7 +88,9 @@ class Smoothed:
             # Between ranks the sweep is Jacobi's, which diverges for div-div and curl-curl
             # unless those rows get a larger diagonal (l1 smoothing).
             self.relaxed, self.damping = own(matrix.copy()), own(matrix.createVecLeft())
-            self.damping.array_w[:] = matrix.getAttr("outside") / 2
+            rows, (first, last) = abs(owned_rows(matrix)), matrix.getOwnershipRange()
+            rows.data[(first <= rows.indices) & (rows.indices < last)] = 0
+            self.damping.array_w[:] = rows.sum(axis=1) / 2
             self.relaxed.setDiagonal(self.damping, PETSc.InsertMode.ADD_VALUES)
         # PETSc would invert the blocks of rows that share a pattern. On tiny cells those are
         # nearly singular, and their rounded inverses make the sweep indefinite.
@@ -108,6 +121,47 @@ class Smoothed:
             self.residual.axpy(1.0, rhs)
             rhs = self.residual
         self.relaxed.SOR(rhs, result, sortype=self.after)
+
+
+class ExactOnPart:
+    """A cycle between two exact solves for the unknowns in the mask `chosen`."""
+
+    def __init__(self, matrix: Any, chosen: np.ndarray, cycle: Cycle, own: Owner) -> None:
+        self.matrix, self.chosen, self.cycle = matrix, np.flatnonzero(chosen), cycle
+        numbers = (matrix.getOwnershipRange()[0] + self.chosen).astype(PETSc.IntType)
+        indices = own(PETSc.IS().createGeneral(numbers, comm=matrix.comm))
+        part = own(matrix.createSubMatrix(indices, indices))
+        part.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        # Rounding may have left the matrix indefinite along a mode of very little energy.
+        diagonal = own(part.getDiagonal())
+        diagonal.scale(1 + 1e-15)
+        part.setDiagonal(diagonal)
+        self.factors = own(PETSc.PC().create(matrix.comm))
+        self.factors.setOperators(part)
+        self.factors.setType("cholesky")
+        self.factors.setFactorSolverType("mumps")
+        self.factors.setUp()
+        self.part_rhs, self.part_result = map(own, part.createVecs())
+        self.residual, self.update = map(own, matrix.createVecs())
+        self.is_whole = part.size == matrix.size
+
+    def apply(self, rhs: Any, result: Any) -> None:
+        result.zeroEntries()
+        self._correct(rhs, result)
+        if not self.is_whole:
+            self.cycle.apply(self._residual(rhs, result), self.update)
+            result.axpy(1.0, self.update)
+            self._correct(self._residual(rhs, result), result)
+
+    def _residual(self, rhs: Any, result: Any) -> Any:
+        self.matrix.mult(result, self.residual)
+        self.residual.aypx(-1.0, rhs)
+        return self.residual
+
+    def _correct(self, residual: Any, result: Any) -> None:
+        self.part_rhs.array_w[:] = residual.array_r[self.chosen]
+        self.factors.apply(self.part_rhs, self.part_result)
+        result.array[self.chosen] += self.part_result.array_r
 
 
 @dataclass(frozen=True)

@@ -8,19 +8,22 @@ import basix
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem
 
 from dolfinx_fosls.common.parallel import any_rank, collective_errors
 from dolfinx_fosls.errors import InputError
+from dolfinx_fosls.mesh.functions import function_space, new_function
 from dolfinx_fosls.problems import H1, L2, Problem
-from dolfinx_fosls.problems.boundary.essential import Constraint
+from dolfinx_fosls.problems.boundary.essential import FixedDofs
 from dolfinx_fosls.problems.data.sampling import physical_points
 from dolfinx_fosls.problems.forms.compiler import compile_expression
 from dolfinx_fosls.problems.forms.discretization import Discretization
-from dolfinx_fosls.solvers.corrections import minimise
+from dolfinx_fosls.problems.forms.formulation import Constrained, Constraint
+from dolfinx_fosls.problems.forms.symbolic import nodes
+from dolfinx_fosls.problems.problem import checked_problem
+from dolfinx_fosls.solvers.audit import as_it_stands
+from dolfinx_fosls.solvers.minimiser import minimise
 from dolfinx_fosls.solvers.solution import Solution
 from dolfinx_fosls.translate.estimation.models import CHUNK, Model
-from dolfinx_fosls.translate.losses.loss import as_it_stands, checked_problem
 from dolfinx_fosls.translate.losses.tabulation import components, determinants, positive_rule
 
 
@@ -56,7 +59,9 @@ def estimate(
     """Estimate the error of any model of a problem's solution. Collective.
 
     The model is interpolated into the problem's spaces and given the essential values. Fields
-    that it lacks are computed so as to minimise the functional; otherwise nothing is solved.
+    that it lacks are computed so as to minimise the functional, under the balance laws that
+    bind them alone. Where a small functional may hide a large error, as in a slender body, the
+    problem is also solved on this mesh, and `relative_error` covers the distance.
 
     Args:
         problem: What the model is meant to solve.
@@ -77,7 +82,7 @@ def estimate(
         columns = _columns(discretization, sampler, fields)
         for name, place in columns.items():
             _interpolate(discretization, name, sampler, place)
-        discretization.impose_constraints()
+        discretization.impose_essential()
         distances = _distances(discretization, sampler, columns)
     solved = {}
     if len(columns) < len(discretization.functions):
@@ -124,7 +129,7 @@ def _interpolate(discretization: Discretization, name: str, model: Model, place:
             basix.LagrangeVariant.gl_centroid,
             shape=function.ufl_shape or None,
         )
-        target = fem.Function(fem.functionspace(domain.mesh, element))
+        target = new_function(function_space(domain.mesh, element))
     rows = [target]
     if target.ufl_element().is_mixed:
         rows = [target.sub(i) for i in range(target.ufl_element().num_sub_elements)]
@@ -171,24 +176,43 @@ def _distances(
 
 def _complete(discretization: Discretization, given: list[str]) -> dict[str, Any]:
     """Minimise over the fields that are not given, and say how that was solved."""
-    formulation, constraints = discretization.formulation, dict(discretization.constraints)
+    formulation, essential = discretization.formulation, dict(discretization.essential)
     functions = discretization.functions
     for name in given:
         values = functions[name].x.array
-        discretization.constraints[name] = Constraint(
+        discretization.essential[name] = FixedDofs(
             np.arange(len(values), dtype=np.int32), values.copy()
         )
     pinned = _still_open(discretization, given)
-    discretization.formulation = replace(formulation, review=None, gauge=None, pinned=pinned)
-    solution = minimise(discretization)
+    conservative = formulation.conservative and _left_to(
+        formulation.conservative, discretization, given
+    )
+    discretization.formulation = replace(
+        formulation, conservative=conservative, iterated=None, error=None, gauge=None, pinned=pinned
+    )
+    details = minimise(discretization)[1]
     if formulation.gauge:
         regauged = {name: function.copy() for name, function in functions.items()}
         formulation.gauge(regauged)
         changed = [(regauged[name].x.array != functions[name].x.array).any() for name in given]
         if not any_rank(discretization.domain.comm, any(changed)):
             formulation.gauge(functions)
-    discretization.formulation, discretization.constraints = formulation, constraints
-    return {"iterations": solution.iterations, "solver": solution.solver}
+    discretization.formulation, discretization.essential = formulation, essential
+    return details
+
+
+def _left_to(whole: Constrained, discretization: Discretization, given: list[str]) -> Constrained:
+    """Without the constraints that hold a given field, which may have left them no way to hold."""
+    fixed = {id(discretization.functions[name]) for name in given}
+
+    def is_free(constraint: Constraint) -> bool:
+        element = constraint.space.element(discretization.mesh, discretization.degree)
+        test = constraint.space.view(ufl.TestFunction(function_space(discretization.mesh, element)))
+        return not any(id(node) in fixed for node in nodes(constraint.integrand(test)))
+
+    stated = whole.constraints(**discretization.views)
+    free = {name: constraint for name, constraint in stated.items() if is_free(constraint)}
+    return replace(whole, constraints=lambda **_: free)
 
 
 def _still_open(discretization: Discretization, given: list[str]) -> tuple[str, ...]:
@@ -197,7 +221,7 @@ def _still_open(discretization: Discretization, given: list[str]) -> tuple[str, 
     if formulation.gauge is None:
         return ()
     for name in formulation.pinned:
-        mode = {other: fem.Function(space) for other, space in discretization.spaces.items()}
+        mode = {other: new_function(space) for other, space in discretization.spaces.items()}
         # A constant pressure, say, which the gauge removes together with the rest of its mode.
         mode[name].x.array[:] = 1
         formulation.gauge(mode)

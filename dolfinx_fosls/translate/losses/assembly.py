@@ -25,7 +25,7 @@ class FunctionalBuilder:
     def __init__(self, discretization: Discretization, mapping: CoefficientMap) -> None:
         self.discretization, self.mapping = discretization, mapping
         self.comm = discretization.domain.comm
-        self.fixed = mapping.mask({n: c.dofs for n, c in discretization.constraints.items()})
+        self.fixed = mapping.mask({n: c.dofs for n, c in discretization.essential.items()})
         self.tabulation = Tabulation(discretization)
 
     def single(self) -> Functional:
@@ -51,7 +51,7 @@ class FunctionalBuilder:
         """A member's blocks without and with only their last column, and its essential values."""
         first, tabulation = self.discretization, Tabulation(member)
         alike = list(member.spaces.items()) == list(first.spaces.items()) and all(
-            np.array_equal(c.dofs, first.constraints[n].dofs) for n, c in member.constraints.items()
+            np.array_equal(c.dofs, first.essential[n].dofs) for n, c in member.essential.items()
         )
         if any_rank(self.comm, not alike or tabulation.shape != self.tabulation.shape):
             raise UnsupportedError(

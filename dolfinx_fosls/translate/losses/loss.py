@@ -1,7 +1,6 @@
 """A problem's least-squares functional as a torch loss."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,9 @@ from dolfinx_fosls.mesh import as_domain
 from dolfinx_fosls.nn.losses.loss import Loss
 from dolfinx_fosls.problems import Problem
 from dolfinx_fosls.problems.forms.discretization import Discretization
-from dolfinx_fosls.solvers.solution import Estimator, Solution
+from dolfinx_fosls.problems.problem import checked_problem
+from dolfinx_fosls.solvers.audit import as_it_stands
+from dolfinx_fosls.solvers.solution import Solution
 from dolfinx_fosls.translate.losses.assembly import FunctionalBuilder
 from dolfinx_fosls.translate.losses.decomposition import base_point, checked_ranges
 from dolfinx_fosls.translate.networks.building import to_torch
@@ -25,7 +26,9 @@ class LeastSquaresLoss(Loss):
 
     It uses the quadrature of `solve`, so its root is the `estimate` of the same function, and
     essential conditions hold exactly. Creating it is collective and gives every rank the whole
-    loss; evaluating it does not communicate. See `fosls.nn.Loss` for the other methods.
+    loss; evaluating it does not communicate. It holds no balance law exactly, so its minimum is
+    the plain one; `to_solution` warns where that is far off. See `fosls.nn.Loss` for the other
+    methods.
 
     Args:
         problem: What to solve. With `parameters`, a callable that takes those by keyword and
@@ -72,7 +75,7 @@ class LeastSquaresLoss(Loss):
         for name, function in discretization.functions.items():
             function.x.array[:] = source.mapping.matrices[name] @ whole
             function.x.scatter_forward()
-        discretization.impose_constraints()
+        discretization.impose_essential()
         return as_it_stands(discretization)
 
     def from_solution(self, solution: Solution, parameters: Any = None) -> Tensor:
@@ -101,8 +104,8 @@ class _Source:
         return self
 
     def member(self, point: np.ndarray) -> Discretization:
-        """A new discretization on the spaces of the first."""
-        return self._problem(point).discretize(self.domain, self.degree, like=self.first)
+        """A new discretization."""
+        return self._problem(point).discretize(self.domain, self.degree)
 
     def _problem(self, point: np.ndarray) -> Problem:
         if not self.names:
@@ -110,18 +113,3 @@ class _Source:
         with collective_errors(self.domain.comm, "making a member of the family"):
             values = dict(zip(self.names, point.tolist(), strict=True))
             return checked_problem(self.problem(**values))
-
-
-def as_it_stands(discretization: Discretization, **details: Any) -> Solution:
-    """The Solution of the present functions, which the problem's gauge would change."""
-    discretization.formulation = replace(discretization.formulation, gauge=None)
-    return Estimator(discretization).solution(**details)
-
-
-def checked_problem(problem: Any) -> Problem:
-    """Refuse what is neither a built-in PDE nor a System."""
-    if not isinstance(problem, Problem):
-        raise InputError(
-            f"expected a problem such as fosls.Poisson(f=1.0), not a {type(problem).__name__}"
-        )
-    return problem

@@ -12,13 +12,14 @@ from dolfinx_fosls.common.parallel import any_rank
 from dolfinx_fosls.errors import InputError, MeshError, UnsupportedError
 from dolfinx_fosls.mesh import Domain
 from dolfinx_fosls.mesh.domain import cell_facets, from_patch, to_patch
+from dolfinx_fosls.mesh.functions import function_space
 from dolfinx_fosls.nn.fe.simplices import rank_rows
 from dolfinx_fosls.problems import H1, Problem
 from dolfinx_fosls.problems.boundary.conditions import locate
 from dolfinx_fosls.problems.data.context import is_constant, is_zero_number
 from dolfinx_fosls.problems.forms.compiler import compile_forms
 from dolfinx_fosls.problems.forms.discretization import Discretization
-from dolfinx_fosls.solvers.corrections import minimise
+from dolfinx_fosls.solvers.minimiser import minimise
 from dolfinx_fosls.translate.mesh_motion.directions import admissible_directions
 
 
@@ -33,6 +34,8 @@ class VertexFunctional:
 
     def __init__(self, problem: Problem, domain: Domain, degree: int) -> None:
         self.problem, self.degree, self.comm = problem, degree, domain.comm
+        # The derivative below needs a minimum that no constraint holds.
+        problem = self._plain = problem.in_form(False, insist=True)
         self._original, self._patch = domain, to_patch(domain)
         self._patch.data["original"] = np.array(
             domain.mesh.topology.original_cell_index[: len(self._patch.cells)]
@@ -46,7 +49,8 @@ class VertexFunctional:
         self._numbers = np.zeros(len(mesh.geometry.x), dtype=np.int64)
         self._numbers[mesh.geometry.dofmaps[0]] = self._patch.ids[self._patch.cells]
         # On the given domain first, so that ordinary mistakes are reported as such.
-        problem.discretize(domain, degree)
+        if problem.discretize(domain, degree).formulation.conservative:
+            raise UnsupportedError("the vertices cannot be trained for a System with constraints")
         try:
             self._last = problem.discretize(self._domain, degree)
         except InputError as error:
@@ -59,7 +63,7 @@ class VertexFunctional:
         region = np.unique(regions, axis=0, return_inverse=True)[1].ravel()
         side = rank_rows(np.vstack([sides.reshape(-1, sides.shape[2]), 0 * sides[0, :1]]))[:-1]
         self.directions = admissible_directions(self.points, self.cells, region, side, held)
-        self._shifts = fem.functionspace(mesh, ("Lagrange", 1, (domain.dim,)))
+        self._shifts = function_space(mesh, ("Lagrange", 1, (domain.dim,)))
 
     def domain(self, points: np.ndarray) -> Domain:
         """A new Domain with the same cells and tags, and these vertices."""
@@ -73,17 +77,17 @@ class VertexFunctional:
             MeshError: A marker function selects other cells or facets there.
         """
         self._domain.mesh.geometry.x[:, : points.shape[1]] = points[self._numbers]
-        discretization = self.problem.discretize(self._domain, self.degree, like=self._last)
+        discretization = self._plain.discretize(self._domain, self.degree)
         pairs = zip(self._labels, _labels(discretization, self._patch.data), strict=True)
         if any_rank(self.comm, not all(np.array_equal(*pair) for pair in pairs)):
             raise MeshError("with these vertices a marker selects other cells or facets")
         for name, function in discretization.functions.items():
             function.x.array[:] = self._last.functions[name].x.array
-        discretization.impose_constraints()
-        discretization.formulation = replace(discretization.formulation, review=None)
-        indicators = minimise(discretization).indicators
+        discretization.impose_essential()
+        discretization.formulation = replace(discretization.formulation, error=None)
+        squares = minimise(discretization)[0].squares
         self._last = discretization
-        return self._whole(indicators.x.array[indicators.function_space.dofmap.list[:, 0]] ** 2)
+        return self._whole(squares)
 
     def gradient(self) -> np.ndarray:
         """The derivative of the last minimum by the vertices.

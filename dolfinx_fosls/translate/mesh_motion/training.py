@@ -17,9 +17,9 @@ from dolfinx_fosls.mesh import as_domain, refine
 from dolfinx_fosls.mesh.bisection.prolongation import Prolongation
 from dolfinx_fosls.nn.losses.tensors import as_rows
 from dolfinx_fosls.problems import Problem
+from dolfinx_fosls.problems.problem import checked_problem
 from dolfinx_fosls.solvers import Solution, solve
-from dolfinx_fosls.solvers.solution import Estimator
-from dolfinx_fosls.translate.losses.loss import checked_problem
+from dolfinx_fosls.solvers.measuring.estimator import Estimator
 from dolfinx_fosls.translate.mesh_motion.shape_derivative import VertexFunctional
 
 _DISTORTION_WEIGHT = 0.02
@@ -250,10 +250,10 @@ def _check_quadrature(solution: Solution) -> None:
     finer = refine(solution.domain, bisections=solution.domain.dim)
     discretization = solution.problem.discretize(finer, solution.degree)
     estimator, prolong = Estimator(discretization), Prolongation(solution.domain.mesh, finer.mesh)
-    rounding = 1e-8 * sum(estimator.squares()[1]) ** 0.5
+    rounding = 1e-8 * estimator.functional() ** 0.5
     for name, function in discretization.functions.items():
         prolong(solution[name], function)
-    closer = sum(estimator.squares()[1]) ** 0.5
+    closer = estimator.functional() ** 0.5
     if closer > 1.1 * solution.estimate + rounding:
         warn(
             f"the estimate on the trained mesh is {solution.estimate:.3g}, but {closer:.3g} with "

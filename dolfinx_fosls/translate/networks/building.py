@@ -7,6 +7,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_fosls.common.parallel import collective_errors
+from dolfinx_fosls.common.text import percentage
 from dolfinx_fosls.errors import InputError
 from dolfinx_fosls.nn import BasisNetwork, FunctionNetwork
 from dolfinx_fosls.nn.fe.mesh_network import construction_for
@@ -41,7 +42,7 @@ def to_torch(
 
     Args:
         source: A DOLFINx Function (a part of a mixed one too), a dict of Functions on one mesh
-            by name, or a `Solution`, whose estimate and bound go into `metadata`. Fields are put
+            by name, or a `Solution`, whose error figures go into `metadata`. Fields are put
             out side by side, matrices row by row. The elements may be Lagrange, DG, N1curl,
             N2curl, RT or BDM of any degree, on straight simplices.
         activations: "mixed" for ReLU and BiSU neurons, with ReLU^2 above degree 1; "relu" for
@@ -60,8 +61,10 @@ def to_torch(
             return None
         network = FunctionNetwork(layout.space, coefficients, construction)
     if isinstance(source, Solution):
-        facts = ("estimate", "error_bound", "num_dofs", "degree")
+        facts = ("estimate", "relative_error", "error_bound", "num_dofs", "degree")
         network.metadata = {fact: getattr(source, fact) for fact in facts}
+        if source.relative_error is not None:
+            network.metadata["error"] = percentage(source.relative_error)
     return network
 
 
@@ -93,7 +96,7 @@ def basis_network(
         raise InputError("basis_network takes a function space, or a problem and a domain")
     discretization = source.discretize(domain, degree)
     mapping = CoefficientMap(discretization.spaces)
-    fixed = mapping.mask({name: c.dofs for name, c in discretization.constraints.items()})
+    fixed = mapping.mask({name: c.dofs for name, c in discretization.essential.items()})
     space = mapping.layout.space
     masks = np.split(fixed, np.cumsum(space.counts)[:-1])
     factors = tuple(f.without(mask) for f, mask in zip(space.factors, masks, strict=True))

@@ -48,7 +48,7 @@ def test_the_adjoint_identity(name):
     for field, function in functions.items():
         partners[field] = fem.Function(function.function_space)
         partners[field].x.array[:] = random.normal(size=len(function.x.array))
-        partners[field].x.array[discretization.constraints[field].dofs] = 0
+        partners[field].x.array[discretization.essential[field].dofs] = 0
 
     names, residuals = list(functions), discretization.residuals
     halves = names[: len(names) // 2], names[len(names) // 2 :]

@@ -69,11 +69,12 @@ def test_the_energy_form_converges():
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("lam", [1e6, 1e12])
-def test_the_compliance_form_does_not_lock(lam):
+@pytest.mark.parametrize(("conservative", "stress_error"), [(False, 0.1), (True, 0.11)])
+def test_the_compliance_form_does_not_lock(lam, conservative, stress_error):
     case = cases.elasticity(2, lam=lam, enclosed=True)
-    solution = case.solve(24)
+    solution = case.solve(24, conservative=conservative)
     assert case.relative_error(solution) < 0.04
-    assert case.relative_error(solution, "sigma") < 0.1
+    assert case.relative_error(solution, "sigma") < stress_error
 
 
 def test_the_energy_form_locks():

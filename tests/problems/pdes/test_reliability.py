@@ -33,7 +33,7 @@ def test_the_bound_holds_and_is_close(dim, degree, matrix, units):
 
 
 @pytest.mark.parallel
-def test_there_is_a_bound_only_for_exact_dirichlet_data_everywhere():
+def test_there_is_a_bound_only_for_exact_dirichlet_data():
     case = cases.poisson(2)
 
     def bound(*bcs):
@@ -43,7 +43,7 @@ def test_there_is_a_bound_only_for_exact_dirichlet_data_everywhere():
     assert bound(Dirichlet(2.0)) > 0
     assert bound(Dirichlet(linear)) > 0
     assert bound(Dirichlet(curved)) is None
-    assert bound(Dirichlet(0, on="left")) is None
+    assert bound(Dirichlet(0, on="left")) > 0
     assert bound(Dirichlet(0, on="left"), Dirichlet(1, on=["right", "bottom", "top"])) is None
     assert cases.helmholtz(2).solve(3, bcs=None).error_bound is None
 
@@ -70,16 +70,16 @@ def fourier_series(k):
         (4.4, 8, 3, ""),
         (7.02, 8, 3, ""),  # at the eigenvalue 5 pi^2, whose modes f = 1 does not excite
         (12, 10, 3, ""),
-        pytest.param(4, 16, 1, "resonance", marks=pytest.mark.parallel),
-        (4.4428, 24, 1, "resonance"),
-        (4.44, 8, 2, "resonance"),
-        (9.93, 8, 3, "resonance"),
-        (12, 24, 1, "resonance"),
-        (40, 8, 1, "cells a wavelength"),
+        pytest.param(4, 16, 1, "which the estimate", marks=pytest.mark.parallel),
+        (4.4428, 24, 1, "which the estimate"),
+        (4.44, 8, 2, "which the estimate"),
+        (9.93, 8, 3, "which the estimate"),
+        (12, 24, 1, "which the estimate"),
+        (40, 8, 1, "cells per wavelength"),
     ],
 )
-def test_helmholtz_warns_if_and_only_if_the_error_is_large(k, n, degree, message):
-    problem = fosls.Helmholtz(f=cases.numpy_code(1), k=k)
+def test_plain_helmholtz_warns_if_and_only_if_the_error_is_large(k, n, degree, message):
+    problem = fosls.Helmholtz(f=cases.numpy_code(1), k=k, conservative=False)
     solution, said = solve_and_listen(lambda: fosls.solve(problem, fosls.rectangle(n), degree))
     rule = Quadrature(solution.domain, degree)
     exact = rule.data(fourier_series(k))
@@ -97,12 +97,12 @@ def lowest_mode(y):
 
 
 @pytest.mark.parametrize(
-    ("c", "message"), [(-2.0, ""), (-19.0, "resonance"), (-400.0, "cells a wavelength")]
+    ("c", "message"), [(-2.0, ""), (-19.0, "which the estimate"), (-400.0, "cells per wavelength")]
 )
-def test_maxwell_warns_near_the_cavity_resonance(c, message):
+def test_plain_maxwell_warns_near_the_cavity_resonance(c, message):
     """The lowest resonance is at c = -2 pi^2."""
     case = cases.maxwell(c=c, shape=lowest_mode)
-    solution, said = solve_and_listen(lambda: case.solve(3, 2))
+    solution, said = solve_and_listen(lambda: case.solve(3, 2, conservative=False))
     assert message in said
     assert bool(said) == bool(message)
     if c == -19:

@@ -46,9 +46,9 @@ def ghosted(comm):
 CASES = {
     "poisson": (MIXED, square, 1),
     "poisson, cubic": (PLAIN, ghosted, 3),
-    "helmholtz": (fosls.Helmholtz(f=1.0, k=0.5), square, 1),
-    "elasticity": (fosls.Elasticity(f=[0.0, 1.0], lam=1e4, mu=1.0), square, 1),
-    "stokes": (fosls.Stokes(f=lambda x: [x[1], 0 * x[0]]), square, 1),
+    "helmholtz": (fosls.Helmholtz(f=1.0, k=0.5, conservative=False), square, 1),
+    "elasticity": (fosls.Elasticity(f=[0.0, 1.0], lam=1e4, mu=1.0, conservative=False), square, 1),
+    "stokes": (fosls.Stokes(f=lambda x: [x[1], 0 * x[0]], conservative=False), square, 1),
     "maxwell": (fosls.Maxwell(f=[1.0, 2.0, 3.0], c=1.0), cube, 2),
     "heat": (fosls.Parabolic(f=1.0, u0=lambda x: np.sin(np.pi * x[1])), slab, 1),
     "wave": (fosls.Wave(v0=1.0), slab, 1),

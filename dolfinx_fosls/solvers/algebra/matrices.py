@@ -94,7 +94,7 @@ def from_rows(
 ) -> Any:
     """A distributed matrix from this rank's rows, whose columns are owned ones, then `ghosts`.
 
-    It uses `rows` up. Its attribute "outside" is each row's l1 norm in other ranks' columns.
+    It uses `rows` up.
     """
     # Multigrid aggregates nodes by their full blocks; elsewhere, zeros only cost time.
     if block_size == 1:
@@ -114,8 +114,29 @@ def from_rows(
     size = ((rows.shape[0], None), (num_owned, None))
     matrix = PETSc.Mat().createAIJWithArrays(size, arrays, comm=comm)
     matrix.setBlockSize(block_size)
-    matrix.setAttr("outside", abs(far).sum(axis=1))
     return matrix
+
+
+def owned_rows(matrix: Any) -> csr_array:
+    """A copy of this rank's rows, with global columns."""
+    indptr, indices, data = matrix.getValuesCSR()
+    return csr_array((data, indices, indptr), shape=(matrix.local_size[0], matrix.size[1]))
+
+
+def squared_row_norms(matrix: Any, column_scales: np.ndarray) -> np.ndarray:
+    """Of the owned rows, after scaling the columns. Collective."""
+    if matrix.type == "transpose":
+        scaled = matrix.getTransposeMat().transpose(PETSc.Mat())
+    else:
+        scaled = matrix.copy()
+    scales = scaled.createVecRight()
+    scales.array_w[:] = column_scales
+    scaled.diagonalScale(None, scales)
+    rows = owned_rows(scaled)
+    scaled.destroy()
+    scales.destroy()
+    rows.data **= 2
+    return rows.sum(axis=1)
 
 
 def _sorted_csr(matrix: csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

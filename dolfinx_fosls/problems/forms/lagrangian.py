@@ -1,0 +1,115 @@
+"""What is minimised and under which constraints, and the linear equations of that minimum."""
+
+from collections.abc import Mapping
+from functools import partial
+
+import ufl
+from ufl.algorithms import expand_derivatives
+
+from dolfinx_fosls.mesh.functions import function_space, new_function
+from dolfinx_fosls.problems.boundary.essential import constrain
+from dolfinx_fosls.problems.forms.discretization import Discretization
+from dolfinx_fosls.problems.forms.formulation import Constrained, Constraint
+from dolfinx_fosls.problems.forms.residuals import Residual, linear_parts, load_degree
+from dolfinx_fosls.problems.forms.symbolic import Expr, is_zero, linear_part, polynomial_degree
+from dolfinx_fosls.problems.spaces import Space
+
+type Blocks = dict[tuple[str, str], ufl.Form]
+
+
+class Lagrangian:
+    """Half the objective, plus each constraint tested with its multiplier. Collective.
+
+    Without `constrained` it is half the functional, and the equations are the normal equations.
+
+    Attributes:
+        objective: The residuals that are minimised.
+        constraints: By the names of their multipliers.
+        kinds: The spaces as stated, of the fields and then the multipliers.
+        spaces: Likewise, the DOLFINx spaces.
+        functions: Likewise; the fields are the discretization's own.
+        fields: The functions that are not multipliers, auxiliary ones included.
+        fixed: For each unknown, the local degrees of freedom that do not change.
+    """
+
+    def __init__(self, discretization: Discretization, constrained: Constrained | None) -> None:
+        self.discretization, self.mesh = discretization, discretization.mesh
+        self.kinds = dict(discretization.formulation.fields)
+        self.spaces, self.functions = dict(discretization.spaces), dict(discretization.functions)
+        self.fixed = {name: essential.dofs for name, essential in discretization.essential.items()}
+        self.objective: list[Residual] = discretization.residuals
+        self.constraints: Mapping[str, Constraint] = {}
+        self.conjugates = constrained.conjugates if constrained else None
+        if constrained:
+            views = {name: self._add(name, kind) for name, kind in constrained.auxiliary.items()}
+            if constrained.objective is not discretization.formulation.residuals:
+                self.objective = discretization.state(partial(constrained.objective, **views))
+            self.constraints = constrained.constraints(**discretization.views)
+        self.fields = dict(self.functions)
+        for name, constraint in self.constraints.items():
+            self._add(name, constraint.space)
+
+    def _add(self, name: str, kind: Space) -> Expr:
+        space = function_space(self.mesh, kind.element(self.mesh, self.discretization.degree))
+        self.kinds[name], self.spaces[name] = kind, space
+        self.functions[name] = new_function(space, name)
+        self.fixed[name] = constrain(self.discretization.context, name, kind, space).dofs
+        return kind.view(self.functions[name])
+
+    def equations(self) -> tuple[Blocks, dict[str, ufl.Form]]:
+        """One block for each pair of unknowns that are coupled, and the load.
+
+        The load is that of a correction to the current functions, so essential values and an
+        initial guess need no lifting.
+        """
+        matrix: Blocks = {}
+        load: dict[str, ufl.Form] = {}
+        for residual in self.objective:
+            self._add_square(residual, matrix, load)
+        for name in self.constraints:
+            self._add_constraint(name, matrix, load)
+        return matrix, {name: load[name] for name in self.spaces}
+
+    def _add_square(self, residual: Residual, matrix: Blocks, load: dict[str, ufl.Form]) -> None:
+        fields, names = self.fields, list(self.spaces)
+        tests, trials = (linear_parts(residual, fields, number) for number in (0, 1))
+        degrees = {name: polynomial_degree(part) for name, part in tests.items()}
+        degree = polynomial_degree(residual.expression)
+        for row, test in tests.items():
+            measure = residual.measure(self.mesh, _sum(degrees[row], degree))
+            load[row] = load.get(row, 0) - ufl.inner(residual.expression, test) * measure
+            for column, trial in trials.items():
+                if names.index(row) <= names.index(column):
+                    measure = residual.measure(self.mesh, _sum(degrees[row], degrees[column]))
+                    block = ufl.inner(trial, test) * measure
+                    matrix[row, column] = matrix.get((row, column), 0) + block
+
+    def _add_constraint(self, name: str, matrix: Blocks, load: dict[str, ufl.Form]) -> None:
+        constraint = self.constraints[name]
+        test, trial = (self._argument(name, number) for number in (0, 1))
+        multiplier = self.kinds[name].view(self.functions[name])
+        tested, by_trial, by_multiplier = (
+            expand_derivatives(constraint.integrand(v)) for v in (test, trial, multiplier)
+        )
+        load[name] = -self._integral(tested)
+        for field, function in self.discretization.functions.items():
+            direction = ufl.TestFunction(function.function_space)
+            if not is_zero(block := linear_part(by_trial, function, direction)):
+                matrix[field, name] = self._integral(block)
+                reaction = self._integral(linear_part(by_multiplier, function, direction))
+                load[field] = load.get(field, 0) - reaction
+        if constraint.softness:
+            matrix[name, name] = -self._integral(constraint.softness(trial, test))
+            load[name] += self._integral(constraint.softness(multiplier, test))
+
+    def _argument(self, name: str, number: int) -> Expr:
+        return self.kinds[name].view(ufl.Argument(self.spaces[name], number))
+
+    def _integral(self, integrand: Expr) -> ufl.Form:
+        integrand, discretization = expand_derivatives(integrand), self.discretization
+        degree = load_degree(integrand, discretization.degree, discretization.domain.dim)
+        return integrand * ufl.dx(self.mesh, degree=degree)
+
+
+def _sum(first: int | None, second: int | None) -> int | None:
+    return None if first is None or second is None else first + second

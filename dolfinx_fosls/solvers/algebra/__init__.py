@@ -1,0 +1,1 @@
+"""Matrices, and the direct and iterative methods that solve with them."""

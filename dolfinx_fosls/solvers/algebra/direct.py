@@ -1,0 +1,117 @@
+"""Factoring the matrix: Cholesky, or LDL^T with pivoting where there are multipliers."""
+
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from dolfinx_fosls.errors import SingularMatrixError, SolverError
+from dolfinx_fosls.solvers.algebra.ksp import Goal, LinearSolver
+
+FACTORIZATIONS = ("cholesky", "lu")
+
+# MUMPS's error codes, INFOG(1).
+_SINGULAR = (-6, -10, -40)
+_WORKSPACE = (-8, -9, -11, -12, -14, -15, -17, -20)
+_CAUSES = {
+    **dict.fromkeys((-5, -7, -13), "it ran out of memory; try solver='iterative' or more ranks"),
+    **dict.fromkeys(_WORKSPACE, "its workspace is too small; raise mat_mumps_icntl_14"),
+    **dict.fromkeys(
+        (-4, -38, -39, -50, -88, -89), "the ordering failed; choose another with mat_mumps_icntl_7"
+    ),
+    **dict.fromkeys(
+        (-90, -91, -92), "its out-of-core files cannot be written; check mat_mumps_ooc_tmpdir"
+    ),
+    -19: "it needs more memory than mat_mumps_icntl_23 allows",
+    -51: "the matrix is too large for the ordering's 32-bit indices; try solver='iterative'",
+}
+# In percent above MUMPS's forecast, which cannot know how many pivots will be delayed.
+_WORKSPACES = (60, 200, 600)
+
+
+class Direct(LinearSolver):
+    """MUMPS, unless the options name another package."""
+
+    method = "direct"
+
+    def _defaults(self) -> dict[str, Any]:
+        defaults = {"ksp_type": "preonly", "pc_type": "cholesky"}
+        return defaults | {"pc_factor_mat_solver_type": "mumps"}
+
+    def _set_up(self) -> None:
+        equations = self.equations
+        matrix = self.own(equations.monolithic())
+        self._scales = self.own(equations.rhs.duplicate())
+        self._scaled_rhs = self.own(equations.rhs.duplicate())
+        # Pivots are chosen by size, so the unknowns must have one unit.
+        self._scales.array_w[:] = equations.diagonal**-0.5 if equations.multipliers else 1.0
+        matrix.diagonalScale(self._scales, self._scales)
+        equations.assemble.forget()
+        if not self._is_mumps() or not equations.multipliers or "mat_mumps_icntl_14" in self.given:
+            self.ksp.setOperators(matrix)
+            self.ksp.setUp()
+        else:
+            self._factor_with_pivots(matrix)
+        self._check(True)
+        if not equations.forms.discretization.formulation.traits.well_posed:
+            self._refuse_singular()
+
+    def _factor_with_pivots(self, matrix: Any) -> None:
+        for workspace in _WORKSPACES:
+            self.ksp.reset()
+            self.ksp.setOperators(matrix)
+            self.ksp.pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
+            self.ksp.pc.setFactorSetUpSolverType()
+            self.ksp.pc.getFactorMatrix().setMumpsIcntl(14, workspace)
+            self.ksp.setUp()
+            if self._mumps_code() not in _WORKSPACE:
+                return
+
+    def solve(self, goal: Goal | None = None) -> int:
+        equations = self.equations
+        self._scaled_rhs.pointwiseMult(equations.rhs, self._scales)
+        self._run(self._scaled_rhs, equations.correction)
+        equations.correction.pointwiseMult(equations.correction, self._scales)
+        return 0
+
+    def _refuse_singular(self) -> None:
+        """A step of inverse iteration finds a null vector that rounding hid from the pivots."""
+        equations = self.equations
+        scales = np.sqrt(equations.diagonal)
+        noise = np.random.default_rng(equations.comm.rank).normal(size=len(scales))
+        equations.rhs.array_w[:] = scales * noise
+        self.solve()
+        # Constraints that repeat each other leave multipliers open, which does no harm.
+        fields = slice(equations.slices[equations.fields[-1]].stop)
+        response = (scales * equations.correction.array_r)[fields]
+        work, size = equations.comm.allreduce(response @ np.c_[noise[fields], response])
+        if abs(work) <= np.finfo(float).eps * size:
+            raise singular_error(bool(equations.multipliers))
+
+    def _is_mumps(self) -> bool:
+        return bool(self.options["pc_factor_mat_solver_type"] == "mumps")
+
+    def _mumps_code(self) -> int:
+        return int(self.ksp.pc.getFactorMatrix().getMumpsInfog(1)) if self._is_mumps() else 0
+
+    def _check(self, is_finite: bool) -> None:
+        failure = self.ksp.pc.getFailedReason()
+        if is_finite and self.ksp.reason >= 0 and not failure:
+            return
+        code = self._mumps_code()
+        if code < 0 and code not in _SINGULAR:
+            cause = _CAUSES.get(code, "see the code in MUMPS's manual")
+            raise SolverError(f"the direct solver failed with MUMPS error {code}: {cause}")
+        if failure == PETSc.PC.FailedReason.FACTOR_OUTMEMORY:
+            raise SolverError("the direct solver ran out of memory; try solver='iterative'")
+        raise singular_error(bool(self.equations.multipliers))
+
+
+def singular_error(has_constraints: bool) -> SingularMatrixError:
+    """The error for a matrix that cannot be inverted in double precision."""
+    constraints = "constraints repeat or contradict each other, " * has_constraints
+    return SingularMatrixError(
+        "the least-squares matrix is singular to working precision: the residuals and boundary "
+        f"conditions do not determine the fields, {constraints}or the cells' sizes or the "
+        "coefficients span too many orders of magnitude"
+    )

@@ -1,0 +1,1 @@
+"""The estimate, and the error of u in the energy norm."""

@@ -1,0 +1,218 @@
+"""The error of u in the energy norm; docs/error.md explains each of its parts."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_fosls.problems.data.probing import Probe
+from dolfinx_fosls.problems.forms.discretization import Discretization
+from dolfinx_fosls.problems.forms.formulation import EnergyError, Shares
+from dolfinx_fosls.problems.spaces import H1, Hdiv
+from dolfinx_fosls.solvers.measuring.boundary_data import data_misfits
+from dolfinx_fosls.solvers.measuring.cell_integrals import CellIntegrals
+from dolfinx_fosls.solvers.measuring.gradients import gradient_error
+
+_ROUNDING = (1e3 * np.finfo(float).eps) ** 2
+_ITERATION_NOISE = 1e-20
+# The multiplier of a weak form is the drift times this; it also holds the flux's own error.
+_MULTIPLIER_OVER_DRIFT = 2.0
+
+
+@dataclass(frozen=True)
+class ErrorFigure:
+    """The error of u.
+
+    Attributes:
+        squares: Each owned cell's share of `relative`, squared.
+        relative: The error over the norm of u.
+        absolute: The error.
+        size: The norm of the computed u.
+        drift: The part of the error that comes from waves running out of phase.
+        shares: The parts that a guaranteed bound needs.
+        unseen: What the squared estimate lacks on each owned cell, if that matters.
+        unresolved: The names of the data that the mesh misses so much that it rules the error.
+    """
+
+    squares: np.ndarray
+    relative: float
+    absolute: float
+    size: float
+    drift: float
+    shares: Shares
+    unseen: np.ndarray | None
+    unresolved: list[str]
+
+
+class ErrorMeter:
+    """Measures the error of a discretization's current functions. All is collective."""
+
+    def __init__(
+        self,
+        discretization: Discretization,
+        integrals: CellIntegrals,
+        unknowns: Mapping[str, fem.Function],
+    ) -> None:
+        assert discretization.formulation.error is not None
+        self.comm, self.integrals = discretization.domain.comm, integrals
+        stated = discretization.formulation.error(**discretization.views)
+        self.parts = [_Part(discretization, integrals, part) for part in stated]
+        self._noise = max(_ROUNDING, _ITERATION_NOISE / discretization.formulation.traits.contrast)
+        self.main = main = stated[0]
+        self._energy = integrals.of_squares(main.energy(discretization.views[main.name]))
+        multiplier = unknowns.get(main.pollution or "")
+        self._drift = integrals.of_squares([] if multiplier is None else main.energy(multiplier))
+
+    def distance(self, field: fem.Function) -> float:
+        """The energy norm of u less another field on the same mesh."""
+        difference = self.integrals.discretization.views[self.main.name] - field
+        return float(
+            np.sqrt(self._total(self.integrals.of_squares(self.main.energy(difference))()))
+        )
+
+    def measure(self, residuals: np.ndarray, probes: Mapping[str, Probe]) -> ErrorFigure:
+        """Given the squares (residual, cell), from which rounding noise is cleared in place."""
+        total, energy = self._total, self._energy()
+        shares = [part.shares(residuals, probes) for part in self.parts]
+        pairs = list(zip(self.parts, shares, strict=True))
+        seen = sum(part.stated.importance * part.squares(own) for part, own in pairs)
+        missed = sum(part.stated.importance * part.local * own.unseen for part, own in pairs)
+        size, local = total(energy), total(seen + missed)
+        drift = total(self._drift()) / _MULTIPLIER_OVER_DRIFT**2
+        # Where the drift shows is not where it arises, which is wherever the local error is.
+        squares: Any = (seen + missed) * (1 + drift / local if local else 1)
+        if size + local <= self._noise * total(self.parts[0].magnitude()):
+            squares = np.zeros_like(squares)  # u is constant, so its energy is noise as well.
+        squares /= size + local + drift or 1.0
+
+        sources = {name for part in self.parts for name in part.stated.sources}
+        others = {
+            name: self._missed_share(probe, energy / (size or 1.0))
+            for name, probe in probes.items()
+            if name not in sources
+        }
+        rest = total(squares)
+        unresolved = [name for name, share in others.items() if total(share) > max(rest, 1e-4)]
+        if total(missed) > max(total(seen), 1e-4 * size):
+            unresolved += sorted(sources & set(probes))
+        squares = sum(others.values(), squares)
+        squares /= max(1.0, total(squares))
+        unseen: Any = sum(part.weight**2 * own.unseen for part, own in pairs)
+        unseen = unseen + sum(others.values()) * (size or np.finfo(float).max ** 0.5)
+        return ErrorFigure(
+            squares,
+            total(squares) ** 0.5,
+            (local + drift) ** 0.5,
+            size**0.5,
+            drift**0.5,
+            shares[0],
+            unseen if total(unseen) > 0.25 * total(residuals) else None,
+            unresolved,
+        )
+
+    def _missed_share(self, probe: Probe, energy_share: np.ndarray) -> np.ndarray:
+        """Of a coefficient or of boundary data, in the cells where the mesh misrepresents it."""
+        with np.errstate(invalid="ignore", divide="ignore"):
+            share = np.minimum(np.nan_to_num(probe.unseen / probe.size), 1.0)
+        if probe.on_facets:
+            return (share > 0.5) * share * probe.size / (self._total(probe.size) or 1.0)
+        return (share > 0.01) * share * energy_share
+
+    def _total(self, values: Any) -> float:
+        return float(self.comm.allreduce(np.sum(values)))
+
+
+class _Part:
+    """The integrals of one `EnergyError`.
+
+    Attributes:
+        local: On each cell, the factor by which a source with mean zero there moves u, squared.
+        weight: The factor of a source in the functional.
+    """
+
+    def __init__(
+        self, discretization: Discretization, integrals: CellIntegrals, stated: EnergyError
+    ) -> None:
+        self.discretization, self.stated = discretization, stated
+        self.sizes, self.comm = discretization.context.sizes, discretization.domain.comm
+        self._misfits = integrals.of_squares(stated.misfits)
+        self._dirichlet, self._neumann = (
+            integrals.of_squares(data_misfits(discretization, name))
+            for name in (stated.name, stated.flux)
+        )
+        if stated.balance:
+            self._means = integrals.of_means(discretization.residuals[stated.balance.number])
+        self._stiffness = stated.stiffness.lowest
+        # The shortest wave that the cell's polynomials cannot follow, over 2 pi.
+        self._detail = self.sizes.diameter / (np.pi * discretization.degree)
+        self.local = np.full(self.sizes.count, stated.reach**2)
+        if not discretization.problem.space_time:
+            self.local = np.minimum(self.local, self._detail**2 / self._stiffness)
+        self.weight = stated.balance.weight if stated.balance else stated.reach
+
+    def shares(self, residuals: np.ndarray, probes: Mapping[str, Probe]) -> Shares:
+        stated, zeros = self.stated, np.zeros(self.sizes.count)
+        misfit = sum((s * residuals[n] for n, s in stated.shares.items()), self._misfits())
+        if stated.gradients:
+            misfit += gradient_error(self.discretization, stated.name, *stated.gradients)
+        whole = imbalance = zeros
+        if stated.balance:
+            # On a tiny cell, the flux's last digits make a large divergence.
+            noise = _ROUNDING * self._dof_squares(stated.flux) / self.sizes.volume
+            weighted = residuals[stated.balance.number]
+            weighted[weighted < self.weight**2 * noise] = 0
+            whole = weighted / self.weight**2
+            imbalance = np.minimum(self._means() / self.weight**2, whole)
+            imbalance[imbalance < noise] = 0
+        unseen = zeros
+        for probe in (probes[name] for name in stated.sources if name in probes):
+            seen = 4 * whole + _ROUNDING * probe.size if stated.balance else 0.01 * probe.size
+            unseen = unseen + probe.unseen * (probe.unseen > seen)
+        dirichlet = self._dirichlet()
+        sums = [
+            dirichlet.sum(),
+            (self._dof_squares(stated.name) * self._facet_size())[dirichlet > 0].sum(),
+        ]
+        misfit_sum, data_sum = self.comm.allreduce(np.array(sums))
+        return Shares(
+            misfit,
+            whole - imbalance,
+            imbalance,
+            unseen,
+            self._neumann(),
+            dirichlet * (misfit_sum > _ROUNDING * data_sum),
+        )
+
+    def squares(self, shares: Shares) -> np.ndarray:
+        """Each cell's squared error, as far as quadrature sees the data."""
+        along_boundary = self._detail / self._stiffness
+        return (
+            shares.misfit
+            + self.local * shares.oscillation
+            + self.stated.reach**2 * shares.imbalance
+            + along_boundary * shares.flux_data
+            + shares.field_data / along_boundary
+        )
+
+    def magnitude(self) -> np.ndarray:
+        """The energy that the fields would have if their coefficients had random signs."""
+        kinds, sizes = self.discretization.formulation.fields, self.sizes
+        result = np.zeros(sizes.count)
+        if isinstance(kinds[self.stated.name], H1):
+            roughness = self._stiffness * sizes.volume / sizes.height**2
+            result += roughness * self._dof_squares(self.stated.name)
+        if isinstance(kinds[self.stated.flux], Hdiv):
+            size = sizes.diameter**2 / sizes.volume / self._stiffness
+            result += size * self._dof_squares(self.stated.flux)
+        return result
+
+    def _facet_size(self) -> np.ndarray:
+        return self.sizes.volume / self.sizes.height
+
+    def _dof_squares(self, name: str) -> np.ndarray:
+        function = self.discretization.functions[name]
+        dofmap = function.function_space.dofmap
+        nodes = (function.x.array.reshape(-1, dofmap.bs) ** 2).sum(axis=1)
+        return nodes[dofmap.list[: self.sizes.count]].sum(axis=1)
