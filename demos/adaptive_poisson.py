@@ -4,25 +4,27 @@ A chip releases heat, and the tips of the fins are cooled:
 
     -div(a grad u) = f,    u = 0 on "cooled",    a grad u . n = 0 elsewhere,
 
-with a = 1, f = 1 in "chip" and a = 3, f = 0 in "sink". With the flux sigma = a grad u and the
-plate's width L, each level minimises
+with a = 1, f = 1 in "chip" and a = 3, f = 0 in "sink". With the flux sigma = a grad u,
+each level minimises
 
-    L^2 ||f + div sigma||^2 + ||a^(-1/2) (sigma - a grad u)||^2
+    ||a^(-1/2) (sigma - a grad u)||^2    subject to    f + div sigma = 0
 
-over P1 x RT1. The root of that minimum estimates the error, and its share in each cell says
-where to refine. The flux is singular at the eight re-entrant corners, which slows uniform
-refinement down; adaptive refinement keeps the rate N^(-1/2). Every level's solution is exactly
-a network of depth 5.
+over P1 x RT1. That minimum, over the energy of u, gives the relative error, and its share in
+each cell says where to refine. The run ends at an error of 2%. The flux is singular at the eight
+re-entrant corners, which slows uniform refinement down; adaptive refinement keeps the rate
+N^(-1/2). Every level's solution is exactly a network of depth 5.
 
 Run: mpirun -n 2 python demos/adaptive_poisson.py
 """
 
+from itertools import islice
 from pathlib import Path
 
 from mpi4py import MPI
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 import dolfinx_fosls as fosls
 from dolfinx_fosls.plotting import draw_function, draw_mesh, save_figure
@@ -30,7 +32,7 @@ from dolfinx_fosls.plotting import draw_function, draw_mesh, save_figure
 COMM = MPI.COMM_WORLD
 
 
-def main(output="output", max_dofs=100_000):
+def main(output="output", accuracy=0.02):
     output = Path(output)
     domain = fosls.read_mesh(Path(__file__).parent / "meshes" / "heat_sink.msh")
     problem = fosls.Poisson(
@@ -38,18 +40,18 @@ def main(output="output", max_dofs=100_000):
         a={"chip": 1.0, "sink": 3.0},
         bcs=[fosls.Dirichlet(0.0, on="cooled")],
     )
-    run = fosls.adapt(problem, domain, max_dofs=max_dofs, progress=True)
+    run = fosls.adapt(problem, domain, accuracy=accuracy, progress=True)
 
     net = fosls.to_torch(run.solution)
     results = {
         "unknowns": run.solution.num_dofs,
-        "estimate": run.solution.estimate,
+        "relative error": run.solution.relative_error,
         "rate": run.history.rate(),
         "network depth": net.depth,
         "network size": net.size,
         "largest |network - FE|": largest_difference(net, run.solution),
     }
-    draw(problem, domain, run, output / "adaptive_poisson.png")
+    draw(problem, domain, accuracy, run, output / "adaptive_poisson.png")
     if COMM.rank == 0:
         net.save(output / "adaptive_poisson.safetensors")
         run.history.to_csv(output / "adaptive_poisson.csv")
@@ -70,11 +72,11 @@ def largest_difference(net, solution):
     return COMM.allreduce(float(difference), MPI.MAX)
 
 
-def draw(problem, domain, run, path):
-    """An early mesh, the last solution, and the estimate beside that of uniform refinement."""
-    *_, early = fosls.adapt_levels(problem, domain, max_levels=min(len(run.history), 7))
-    budget = 1.5 * run.solution.num_dofs
-    uniform = fosls.adapt(problem, domain, max_dofs=budget, marking=fosls.Maximum(0))
+def draw(problem, domain, accuracy, run, path):
+    """An early mesh, the last solution, and the error beside that of uniform refinement."""
+    *_, early = islice(fosls.adapt_levels(problem, domain, accuracy=accuracy), 7)
+    budget = 3 * run.solution.num_dofs
+    uniform = fosls.adapt(run.solution.problem, domain, max_dofs=budget, marking=fosls.Maximum(0))
 
     figure = Figure(figsize=(13, 3.9), layout="constrained")
     left, middle, right = figure.subplots(1, 3, gridspec_kw={"wspace": 0.08})
@@ -84,10 +86,16 @@ def draw(problem, domain, run, path):
     middle.set_title(f"Temperature $u$: {run.solution.num_dofs:,} unknowns")
     for axes in (left, middle):
         axes.set_axis_off()
-    run.history.plot(against="network_size", axes=right, label="adaptive")
-    uniform.history.plot(against="network_size", axes=right, label="uniform")
-    right.tick_params(which="minor", labelsize=8)
-    right.set_title("Error estimate")
+    for label, history in [("adaptive", run.history), ("uniform", uniform.history)]:
+        sizes, errors = history.column("network_size"), history.column("relative_error")
+        right.loglog(sizes, errors, "o-", markersize=4, label=label)
+    right.axhline(accuracy, color="gray", linestyle=":", label="accuracy asked for")
+    right.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    right.yaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
+    right.yaxis.set_minor_formatter(NullFormatter())
+    right.set(xlabel="network size", title="Relative error in the energy norm")
+    right.grid(alpha=0.3)
+    right.legend()
     save_figure(figure, path, COMM)
 
 

@@ -4,6 +4,9 @@ With elements of degree k in d dimensions, the estimate falls at best like N^(-k
 of unknowns N. A solution that behaves like r^s at a corner or along an edge allows uniform meshes
 only N^(-s/d). Each case below states its problem and the rates to expect.
 
+This is the paper's loop: it minimises the plain functional and marks by it. Only elasticity needs
+`conservative=False` for that, since the others are plain unless `adapt` is given an accuracy.
+
 Run: mpirun -n 2 python demos/adaptive_rates.py [CASE ...]
 """
 
@@ -112,7 +115,7 @@ def cook():
         return COMM.allreduce(u.x.array[1::2][at_tip].max(initial=0), MPI.MAX)
 
     bcs = [fosls.Dirichlet([0.0, 0.0], on="left"), fosls.Neumann([0.0, 1 / 16], on="right")]
-    problem = fosls.Elasticity(f=[0.0, 0.0], lam=0.375, mu=0.375, bcs=bcs)
+    problem = fosls.Elasticity(f=[0.0, 0.0], lam=0.375, mu=0.375, bcs=bcs, conservative=False)
     domain = fosls.mesh.cook_membrane()
     return Case("Cook's membrane, degree 2", problem, domain, 100_000, {"degree": 2}, deflection)
 

@@ -3,12 +3,13 @@
     -div sigma = 0,    sigma = C eps(u) = 2 mu eps(u) + lam div(u) I,
 
 with u = 0 on "left", sigma n = (0, 1/16) on "right" and no traction elsewhere. Plane stress with
-E = 1 and Poisson's ratio 1/3 is lam = mu = 3/8. With the plate's height L, minimise
+E = 1 and Poisson's ratio 1/3 is lam = mu = 3/8. Minimise
 
-    L^2 / mu ||div sigma||^2 + 2 mu ||C^(-1) sigma - eps(u)||^2
+    ||C^(-1/2) (sigma - C eps(u))||^2
 
-over P2^2 x RT2^2, refining towards the singular upper left corner. The vertical displacement
-at (48, 52) tends to the benchmark's value 23.97.
+over the fields in P2^2 x RT2^2 that balance forces and moments in every cell, and refine towards
+the singular upper left corner until the error is 0.5%. The vertical displacement at (48, 52)
+tends to the benchmark's value 23.97.
 
 Run: mpirun -n 2 python demos/elasticity.py
 """
@@ -22,15 +23,15 @@ import torch
 import dolfinx_fosls as fosls
 
 
-def main(output="output", max_dofs=30_000):
+def main(output="output", accuracy=0.005):
     bcs = [fosls.Dirichlet(0.0, on="left"), fosls.Neumann((0.0, 1 / 16), on="right")]
     problem = fosls.Elasticity(f=0.0, lam=0.375, mu=0.375, bcs=bcs)
-    solution = fosls.adapt(problem, fosls.mesh.cook_membrane(4), 2, max_dofs=max_dofs).solution
+    solution = fosls.adapt(problem, fosls.mesh.cook_membrane(4), 2, accuracy=accuracy).solution
     solution.plot(Path(output) / "elasticity.png")
 
     net = fosls.to_torch(solution["u"])
     deflection = net(torch.tensor([48.0, 52.0], dtype=torch.float64))[1].item()
-    results = {"estimate": solution.estimate, "deflection": deflection}
+    results = {"relative error": solution.relative_error, "deflection": deflection}
     if MPI.COMM_WORLD.rank == 0:
         net.save(Path(output) / "elasticity.safetensors")
         print(*(f"{name}: {value:.6g}" for name, value in results.items()), sep="\n")

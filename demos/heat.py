@@ -7,8 +7,9 @@ With sigma = -a u_x and length^2 = a T, minimise
     T ||u_t + sigma_x||^2 + ||sigma + a u_x||^2 / a + ||u(0) - 1||^2
 
 over P1 x P1 on triangles in the (t, x) plane. The initial and the boundary values disagree in
-two corners, and refinement finds them, in time as in space. Both fields are continuous and
-piecewise linear, so the result is a plain ReLU network of (t, x).
+two corners, and refinement finds them, in time as in space. The error there falls slowly, so the
+run is given a number of unknowns and not an accuracy. Both fields are continuous and piecewise
+linear, so the result is a plain ReLU network of (t, x).
 
 Run: mpirun -n 2 python demos/heat.py
 """
@@ -37,7 +38,7 @@ def main(output="output", max_dofs=20_000):
     net = fosls.to_torch(solution["u"], activations="relu")
     points = np.random.default_rng(0).uniform((0.1, 0), (1, 1), (1000, 2))
     error = np.abs(net(points).detach().numpy()[:, 0] - fourier_series(*points.T)).max()
-    results = {"estimate": solution.estimate, "largest error after t = 0.1": error}
+    results = {"relative error": solution.relative_error, "largest error after t = 0.1": error}
     if MPI.COMM_WORLD.rank == 0:
         net.save(Path(output) / "heat.safetensors")
         print(*(f"{name}: {value:.6g}" for name, value in results.items()), sep="\n")

@@ -37,7 +37,7 @@ def main(output="output", n=3):
     net = fosls.to_torch(solution["u"])
     points = np.random.default_rng(0).uniform(-1, (1, 1, 0), (1000, 3))
     error = np.sqrt(np.mean((net(points).detach().numpy() - field(points.T).T) ** 2))
-    results = {"estimate": solution.estimate, "root mean square error": error}
+    results = {"relative error": solution.relative_error, "root mean square error": error}
     if MPI.COMM_WORLD.rank == 0:
         net.save(Path(output) / "maxwell.safetensors")
         print(*(f"{name}: {value:.6g}" for name, value in results.items()), sep="\n")

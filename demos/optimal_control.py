@@ -4,7 +4,8 @@
 
 with z = 1 on (1/4, 3/4)^2 and 0 around it. The best control is q = -p / lam, where the adjoint p
 solves -div grad p = u - z. Both equations become first-order systems, and the sum of their
-functionals is minimised over (P1 x RT1)^2. A sine series gives the exact cost.
+functionals is minimised over the fields in (P2 x RT2)^2 that keep both balance laws. The mesh is
+refined until the error of u is 1%. A sine series gives the exact cost.
 
 Run: mpirun -n 2 python demos/optimal_control.py
 """
@@ -30,13 +31,17 @@ def exact_cost():
     return 0.25 - (np.outer(z, z) ** 2 / (1 + LAM * (m[:, None] ** 2 + m**2) ** 2)).sum()
 
 
-def main(output="output", max_dofs=50_000):
+def main(output="output", accuracy=0.01):
     problem = fosls.OptimalControl(fosls.Poisson(), target=hot_square, regularization=LAM)
-    solution = fosls.adapt(problem, fosls.rectangle(8), max_dofs=max_dofs).solution
+    solution = fosls.adapt(problem, fosls.rectangle(8), degree=2, accuracy=accuracy).solution
     solution.plot(Path(output) / "optimal_control.png", fields=["u", "control"])
 
     net = fosls.to_torch(solution["control"])
-    results = {"estimate": solution.estimate, "cost": solution.cost, "exact cost": exact_cost()}
+    results = {
+        "relative error": solution.relative_error,
+        "cost": solution.cost,
+        "exact cost": exact_cost(),
+    }
     if MPI.COMM_WORLD.rank == 0:
         net.save(Path(output) / "optimal_control.safetensors")
         print(*(f"{name}: {value:.6g}" for name, value in results.items()), sep="\n")

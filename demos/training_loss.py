@@ -66,7 +66,7 @@ def train(loss, layer, steps):
 
 def main(output="output", n=24, steps=20):
     output = Path(output)
-    problem = fosls.Poisson(f=lambda x: -ufl.div(ufl.grad(exact(x))))
+    problem = fosls.Poisson(f=lambda x: -ufl.div(ufl.grad(exact(x))), conservative=False)
     domain = fosls.l_shape(n)
     loss = fosls.LeastSquaresLoss(problem, domain)
     minimum = fosls.solve(problem, domain).estimate

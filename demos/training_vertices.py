@@ -33,7 +33,8 @@ def corner_function(x):
 
 
 CORNER = fosls.Poisson(
-    bcs=[fosls.Dirichlet(corner_function, on="outer"), fosls.Dirichlet(0.0, on="reentrant")]
+    bcs=[fosls.Dirichlet(corner_function, on="outer"), fosls.Dirichlet(0.0, on="reentrant")],
+    conservative=False,
 )
 LAYER = fosls.System(
     fields={"u": fosls.H1(bcs=[fosls.Essential(0.0)]), "sigma": fosls.Hdiv()},

@@ -30,16 +30,16 @@ def d_alembert(t, x):
     return sum(bell(s % 2) - bell(-s % 2) for s in (x - t, x + t)) / 2
 
 
-def main(output="output", max_dofs=40_000):
+def main(output="output", accuracy=0.01):
     problem = fosls.Wave(v0=lambda x: bell(x[1]))
     domain = fosls.space_time_box(12, T=1.2, steps=12)
-    solution = fosls.adapt(problem, domain, degree=3, max_dofs=max_dofs).solution
+    solution = fosls.adapt(problem, domain, degree=3, accuracy=accuracy).solution
     solution.plot(Path(output) / "wave.png", fields=["v"])
 
     net = fosls.to_torch(solution["v"])
     points = np.random.default_rng(0).uniform(0, (1.2, 1), (1000, 2))
     error = np.abs(net(points).detach().numpy()[:, 0] - d_alembert(*points.T)).max()
-    results = {"estimate": solution.estimate, "largest error": error}
+    results = {"relative error": solution.relative_error, "largest error": error}
     if MPI.COMM_WORLD.rank == 0:
         net.save(Path(output) / "wave.safetensors")
         print(*(f"{name}: {value:.6g}" for name, value in results.items()), sep="\n")

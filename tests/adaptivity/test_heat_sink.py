@@ -10,7 +10,8 @@ import dolfinx_fosls as fosls
 
 
 def test_heat_sink_demo(tmp_path):
-    results = runpy.run_path(f"{ROOT}/demos/adaptive_poisson.py")["main"](tmp_path, 4000)
+    results = runpy.run_path(f"{ROOT}/demos/adaptive_poisson.py")["main"](tmp_path, accuracy=0.03)
+    assert 0.015 < results["relative error"] <= 0.03
     assert results["rate"] == pytest.approx(0.5, abs=0.05)
     assert results["largest |network - FE|"] < 1e-11
     network = fosls.nn.load(tmp_path / "adaptive_poisson.safetensors")

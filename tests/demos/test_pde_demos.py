@@ -9,15 +9,15 @@ from launch import ROOT
 
 import dolfinx_fosls as fosls
 
-# Demo: a small size, then a result with its true value and the tolerance at that size.
+# Demo: a small size or a low accuracy, then a result with its true value and the tolerance there.
 DEMOS = {
-    "helmholtz": ({"n": 10}, "largest error", 0, 0.01),
-    "elasticity": ({"max_dofs": 15_000}, "deflection", 23.97, 0.03),
+    "helmholtz": ({"accuracy": 0.01}, "largest error", 0, 0.005),
+    "elasticity": ({"accuracy": 0.01}, "deflection", 23.97, 0.03),
     "maxwell": ({"n": 2}, "root mean square error", 0, 0.07),
-    "stokes": ({"max_dofs": 15_000}, "outflow", 1, 0.02),
+    "stokes": ({"accuracy": 0.05}, "outflow", 1, 1e-4),
     "heat": ({"max_dofs": 3000}, "largest error after t = 0.1", 0, 0.02),
-    "wave": ({"max_dofs": 10_000}, "largest error", 0, 0.025),
-    "optimal_control": ({"max_dofs": 6000}, "cost", 0.03976, 0.0006),
+    "wave": ({"accuracy": 0.05}, "largest error", 0, 0.025),
+    "optimal_control": ({"accuracy": 0.05}, "cost", 0.03976, 0.0001),
     "own_pde": ({"n": 16}, "u(0, 1/2)", 0.20788, 0.002),
 }
 # Two stand for all: test_invariance.py compares each PDE across ranks.
@@ -33,6 +33,8 @@ def test_demo(name, tmp_path):
     output = MPI.COMM_WORLD.bcast(tmp_path)
     results = runpy.run_path(f"{ROOT}/demos/{name}.py")["main"](output, **size)
     assert results[result] == pytest.approx(truth, abs=tolerance)
+    if "accuracy" in size:
+        assert size["accuracy"] / 5 < results["relative error"] <= size["accuracy"]
     if MPI.COMM_WORLD.rank == 0:
         assert (output / f"{name}.png").stat().st_size > 10_000
         assert fosls.nn.load(output / f"{name}.safetensors").size > 1000
