@@ -36,6 +36,8 @@ nav:
       - meshes.md
       - data.md
       - custom_systems.md
+      - error.md
+      - conservative.md
       - solvers.md
       - adaptivity.md
       - plots.md
@@ -63,6 +65,7 @@ nav:
       - constructions.md
       - paper.md
   - Benchmarks:
+      - benchmarks/accuracy.md
       - benchmarks/solvers.md
       - benchmarks/rates.md
       - benchmarks/refinement.md

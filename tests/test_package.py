@@ -8,6 +8,7 @@ import shutil
 
 import numpy as np
 import pytest
+import torch
 from launch import ROOT, run
 
 import dolfinx_fosls as fosls
@@ -75,11 +76,25 @@ from dolfinx_fosls import cli
 assert fosls.ReactionDiffusion is fosls.problems.ReactionDiffusion
 quick = "--no-model --no-fields --no-picture"
 cli.main(f"solve reaction-diffusion --c 3 --f 3*x --dirichlet x {quick}".split())
+layers = "solve reaction-diffusion --c 100 --f 100 --degree 2 --dirichlet left,right=0"
+assert cli.main(f"{layers} --accuracy 1% -o layers --no-fields --no-picture".split()) == 0
 cli.main(["solve", "reaction-diffusion", "--help"])
 """
     text = run("-c", script, cwd=tmp_path).stdout
     assert re.search(r"--c FORMULA +The reaction, positive \(default 1\)", text)
     assert json.loads((tmp_path / "output/report.json").read_text())["estimate"] < 1e-10
+    report = json.loads((tmp_path / "layers/report.json").read_text())
+    assert report["conservative"] and report["stopped_by"] == "accuracy"
+    assert len(report["history"]) > 1
+
+    # The exact u is 1 - cosh(10 x - 5) / cosh(5), and its energy norm the root of (f, u).
+    net = fosls.nn.load(tmp_path / "layers/model.safetensors")
+    points = torch.from_numpy(np.random.default_rng(0).random((20_000, 2))).requires_grad_()
+    error = net(points)[:, 0] - (1 - torch.cosh(10 * points[:, 0] - 5) / np.cosh(5))
+    (gradient,) = torch.autograd.grad(error.sum(), points)
+    energy = (gradient.square().sum(1) + 100 * error**2).mean().item()
+    true_error = np.sqrt(energy / (100 - 20 * np.tanh(5)))
+    assert 0.8 * true_error < report["relative_error"] < min(2 * true_error, 0.01)
 
 
 def run_page(page, folder, monkeypatch):
@@ -93,14 +108,15 @@ def run_page(page, folder, monkeypatch):
 
 def test_readme(tmp_path, monkeypatch):
     names = run_page("README.md", tmp_path, monkeypatch)
-    assert names["run"].converged
+    assert names["run"].reason == "accuracy"
     (saved,) = tmp_path.glob("*.safetensors")
-    assert fosls.nn.load(saved).metadata["estimate"] == names["run"].solution.estimate
+    stored = fosls.nn.load(saved).metadata["relative_error"]
+    assert stored == names["run"].solution.relative_error <= 0.01
 
 
 def test_tutorial(tmp_path, monkeypatch):
     names = run_page("docs/tutorial.md", tmp_path, monkeypatch)
-    assert names["run"].solution.estimate <= names["solution"].estimate / 5
+    assert names["run"].solution.relative_error <= 0.01 < names["solution"].relative_error
     gradient, flux = names["gradient"].numpy(), names["values"].detach().numpy()[:, 1:]
     assert np.linalg.norm(gradient - flux) / np.linalg.norm(flux) == pytest.approx(0, abs=0.1)
     assert (tmp_path / "output/tutorial.png").stat().st_size > 10_000
