@@ -7,7 +7,7 @@ RANKS ?= 2
 
 setup: $(READY)
 
-$(READY): pyproject.toml constraints.txt scripts/setup.sh
+$(READY): pyproject.toml setup.py constraints.txt scripts/setup.sh $(wildcard dolfinx_fosls/nn/kernel/*.[ch])
 	scripts/setup.sh
 	touch $@
 

@@ -2,8 +2,9 @@
 
     python benchmarks/evaluation.py [PART ...] [--dim 2 3]
 
-Parts: peers, robustness, scaling, exports, sizes. NGSOLVE_PYTHON may name another interpreter
-that has NGSolve. docs/benchmarks/evaluation.md has the results.
+Parts: peers, latency, scaling, paths, robustness, exports, sizes. The first three give the
+headline figures in about two minutes. NGSOLVE_PYTHON may name another interpreter that has
+NGSolve. docs/benchmarks/evaluation.md has the results.
 """
 
 import os
@@ -18,6 +19,7 @@ import tempfile
 import time
 import tracemalloc
 from pathlib import Path
+from unittest import mock
 
 from mpi4py import MPI
 
@@ -28,6 +30,8 @@ from dolfinx import mesh as dmesh
 from machine import hardware
 
 import dolfinx_fosls as fosls
+from dolfinx_fosls.nn.kernel import calls
+from dolfinx_fosls.nn.search.index import Index
 
 CELLS, POINTS = 10**5, 10**6
 RNG = np.random.default_rng(0)
@@ -51,16 +55,16 @@ def uniform_space(dim, cells=CELLS):
     return fem.functionspace(create(MPI.COMM_SELF, *[n] * dim), ("P", 1))
 
 
-def graded_mesh(dim):
-    """Bisected towards an inner point, with as many cells in each halving of the distance."""
+def graded_mesh(dim, centre, smallest):
+    """Bisected towards a point, with as many cells in each halving of the distance."""
     domain = (fosls.rectangle if dim == 2 else fosls.box)(2, comm=MPI.COMM_SELF)
     ratio = 1.0
     while domain.num_cells < CELLS:
         corners = corners_of(domain.mesh)
         sizes = np.ptp(corners, axis=1).max(axis=1)
-        coarseness = sizes / (np.linalg.norm(corners.mean(axis=1) - 0.3, axis=1) + 1e-9)
-        marked = np.flatnonzero((coarseness > ratio) & (sizes > 1e-9))
-        if len(marked) < (1 if sizes.min() > 1e-9 else domain.num_cells / 50):
+        coarseness = sizes / (np.linalg.norm(corners.mean(axis=1) - centre, axis=1) + smallest)
+        marked = np.flatnonzero((coarseness > ratio) & (sizes > smallest))
+        if len(marked) < (1 if sizes.min() > smallest else domain.num_cells / 50):
             ratio *= 0.9
         else:
             domain = fosls.refine(domain, marked)
@@ -77,16 +81,33 @@ def wavy(space):
     return function
 
 
-def with_dolfinx(function, tree, points):
-    mesh, values = function.function_space.mesh, []
-    for chunk in np.array_split(points, len(points) // 10**4):
-        x = np.zeros((len(chunk), 3))
-        x[:, : chunk.shape[1]] = chunk
-        cells = geometry.compute_colliding_cells(
-            mesh, geometry.compute_collisions_points(tree, x), x
-        )
-        values.append(function.eval(x, cells.array[cells.offsets[:-1]]))
-    return np.vstack(values)
+def dolfinx_setups(function):
+    """DOLFINx's ways from points (n, 3) to values."""
+    mesh = function.function_space.mesh
+    tree = geometry.bb_tree(mesh, mesh.topology.dim)
+
+    def collisions(x):
+        near = geometry.compute_collisions_points(tree, x)
+        cells = geometry.compute_colliding_cells(mesh, near, x)
+        return function.eval(x, cells.array[cells.offsets[:-1]])
+
+    def ownership(x):
+        """Stops at a point's first cell, but builds its tree anew."""
+        found = geometry.determine_point_ownership(mesh, x, 0.0)
+        return function.eval(found.dest_points, found.dest_cells)
+
+    def in_order(evaluate):
+        def sorted_first(x):
+            """Neighbouring points then find the tree and the cells in the cache."""
+            order = np.lexsort((32 * x).astype(np.int8).T)
+            values = np.empty((len(x), 1))
+            values[order] = evaluate(x[order])
+            return values
+
+        return sorted_first
+
+    ways = {"compute_colliding_cells": collisions, "determine_point_ownership": ownership}
+    return ways | {f"{name}, sorted": in_order(way) for name, way in ways.items()}
 
 
 def with_ngsolve(function, points):
@@ -113,21 +134,21 @@ def with_ngsolve(function, points):
 
 
 def row(label, seconds, note="", count=POINTS):
-    print(f"  {label:<44}{1e6 * seconds / count:8.3f} us a point  {note}", flush=True)
+    print(f"  {label:<46}{1e6 * seconds / count:8.3f} us a point  {note}", flush=True)
 
 
 def peers(dim, options):
     function = wavy(uniform_space(dim))
     network, points = fosls.to_torch(function), RNG.random((POINTS, dim))
-    ours, values = timed(lambda: network(points), 5)
-    values = values.detach().numpy()
+    x, some = torch.from_numpy(points), points[: options.peer_points]
+    values, padded = network(x).detach().numpy(), np.pad(some, ((0, 0), (0, 3 - dim)))
+    ours, results = [], {}
+    for name, way in dolfinx_setups(function).items():
+        # In turns, so that both meet the same machine.
+        ours.append(timed(lambda: network(x))[0])
+        results[f"DOLFINx, {name}"] = timed(lambda way=way: way(padded), 1)
+    results["NGSolve"], ours = with_ngsolve(function, some), np.median(ours)
     row("network", ours)
-    tree = geometry.bb_tree(function.function_space.mesh, dim)
-    some = points[: options.peer_points]
-    results = {
-        "DOLFINx": timed(lambda: with_dolfinx(function, tree, some), 1),
-        "NGSolve": with_ngsolve(function, some),
-    }
     for name, result in results.items():
         if result is None:
             print(f"  {name} is not installed")
@@ -135,17 +156,61 @@ def peers(dim, options):
         seconds, theirs = result[0] * POINTS / len(some), result[1]
         difference = abs(theirs - values[: len(theirs)])
         agreement = f"values differ by {np.median(difference):.0e} (median), {difference.max():.0e}"
-        row(name, seconds, f"{seconds / ours:.1f}x the network; {agreement}")
+        row(name, seconds, f"{seconds / ours:.0f}x the network; {agreement}")
         assert np.median(difference) < 1e-13
+
+
+def latency(dim, options):
+    """One point a call, beside a float32 perceptron with two hidden layers of 64 ReLU neurons."""
+    linear, relu = torch.nn.Linear, torch.nn.ReLU
+    mlp = torch.nn.Sequential(linear(dim, 64), relu(), linear(64, 64), relu(), linear(64, 1))
+    network, x = fosls.to_torch(wavy(uniform_space(dim))), torch.rand(1000, 1, dim)
+    cases = [(network, x.double().unbind()), (mlp, x.unbind())]
+    for label, mode in (("autograd on", torch.enable_grad), ("inference", torch.inference_mode)):
+        times = np.empty((15, 2))
+        with mode():
+            for turn, case in np.ndindex(times.shape):
+                (model, points), start = cases[case], time.perf_counter()
+                for point in points:
+                    model(point)
+                times[turn, case] = time.perf_counter() - start
+        ours, theirs = np.median(times, axis=0)
+        note = f"{ours / theirs:.2f}x the perceptron's {1e6 * theirs / len(x):.1f} us"
+        row(f"one point, {label}", ours, note, len(x))
+
+
+def paths(dim, options):
+    space, x = uniform_space(dim), torch.from_numpy(RNG.random((POINTS, dim)))
+    network, varied = fosls.to_torch(wavy(space)), x.clone().requires_grad_()
+    network(x[:1])
+    base = timed(lambda: network(x), 5)[0]
+
+    def compare(label, work):
+        seconds = timed(work)[0]
+        row(label, seconds, f"{seconds / base:.2f}x")
+
+    row("P1", base)
+    compare("with both gradients", lambda: network(varied).sum().backward())
+    torch.set_num_threads(2)
+    compare("two threads", lambda: network(x))
+    torch.set_num_threads(1)
+    with mock.patch.object(calls, "native", None):
+        compare("without the kernel", lambda: network(x))
+    for element in (("P", 3), ("RT", 1)):
+        other = fosls.to_torch(fem.Function(fem.functionspace(space.mesh, element)))
+        compare("{}{}".format(*element), lambda other=other: other(x))
+    single, rounded = network.float(), x.float()
+    compare("float32", lambda: single(rounded))
 
 
 def robustness(dim, options):
     space, points = uniform_space(dim), RNG.random((POINTS, dim))
     uniform = fosls.to_torch(wavy(space))
-    base = timed(lambda: uniform(points), 5)[0]
+    base = timed(lambda: uniform(torch.from_numpy(points)), 5)[0]
     row("uniform mesh", base)
 
     def compare(label, network, x, reference=base):
+        x = torch.from_numpy(x)
         seconds = timed(lambda: network(x))[0]
         inside = network.contains(x).double().mean()
         row(label, seconds, f"{seconds / reference:.2f}x; {inside:.0%} inside")
@@ -156,16 +221,17 @@ def robustness(dim, options):
         weights = RNG.dirichlet(np.ones(dim + 1), POINTS)
         return np.einsum("ni,nij->nj", weights, corners[RNG.integers(len(corners), size=POINTS)])
 
-    mesh = graded_mesh(dim)
-    graded_function = wavy(fem.functionspace(mesh, ("P", 1)))
-    seconds, graded = timed(lambda: fosls.to_torch(graded_function), 1)
-    sizes = np.ptp(corners_of(mesh), axis=1).max(axis=1)
-    print(
-        f"  graded: {len(sizes)} cells of {sizes.min():.0e} to {sizes.max():.0e}; "
-        f"to_torch {seconds:.2f} s"
-    )
-    compare("graded mesh, points spread over the domain", graded, points)
-    compare("graded mesh, as many points in each cell", graded, in_cells(mesh))
+    for centre, smallest in ((0.3, 1e-9), (0.0, 1e-30)):
+        mesh = graded_mesh(dim, centre, smallest)
+        function = wavy(fem.functionspace(mesh, ("P", 1)))
+        seconds, graded = timed(lambda function=function: fosls.to_torch(function), 1)
+        sizes = np.ptp(corners_of(mesh), axis=1).max(axis=1)
+        print(
+            f"  graded: {len(sizes)} cells of {sizes.min():.0e} to {sizes.max():.0e}; "
+            f"to_torch {seconds:.2f} s"
+        )
+        compare("graded mesh, points spread over the domain", graded, points)
+        compare("graded mesh, as many points in each cell", graded, in_cells(mesh))
     compare(
         "uniform mesh, points around it",
         uniform,
@@ -191,25 +257,34 @@ def robustness(dim, options):
 
 
 def scaling(dim, options):
-    figures = []
-    for cells in (CELLS, 10 * CELLS):
-        creating, space = timed(lambda cells=cells: uniform_space(dim, cells))
+    figures, point = [], np.full((1, dim), 0.5)
+
+    def ready(function):
+        network = fosls.to_torch(function)
+        network(point)  # The first call completes the index.
+        return network
+
+    for cells, repeats in ((CELLS, 3), (10 * CELLS, 1)):
+        creating, space = timed(lambda cells=cells: uniform_space(dim, cells), repeats)
         function, count = wavy(space), len(space.dofmap.list)
-        seconds = timed(lambda function=function: fosls.to_torch(function))[0]
+        seconds = timed(lambda function=function: ready(function), repeats)[0]
         gc.collect()
         tracemalloc.start()  # Sees NumPy's arrays, which are all but the coefficients.
-        network = fosls.to_torch(function)
+        network = ready(function)
         held, peak = (n + network.coefficients.nbytes for n in tracemalloc.get_traced_memory())
         tracemalloc.stop()
+        mesh = network.space.mesh
         del network
+        index = timed(lambda mesh=mesh: Index(mesh, point.dtype).locate(point, False), repeats)[0]
         print(
-            f"  {count:>8} cells: to_torch {seconds:.2f} s, {seconds / creating:.1f}x mesh and "
-            f"space; holds {held / count:.0f} B a cell, peak {peak / count:.0f} B",
+            f"  {count:>8} cells: index {index:.2f} s; to_torch {seconds:.2f} s, "
+            f"{seconds / creating:.1f}x mesh and space; holds {held / count:.0f} B a cell, "
+            f"peak {peak / count:.0f} B",
             flush=True,
         )
-        figures.append(np.array([seconds, held, peak]) / count)
-    growth = 10 * figures[1] / figures[0]
-    print("  for 10x the cells: time {:.1f}x, memory held {:.1f}x, peak {:.1f}x".format(*growth))
+        figures.append(np.array([index, seconds, held, peak]) / count)
+    text = "  for 10x the cells: index {:.1f}x, to_torch {:.1f}x, memory held {:.1f}x, peak {:.1f}x"
+    print(text.format(*(10 * figures[1] / figures[0])))
 
 
 def exports(dim, options):
@@ -253,12 +328,15 @@ def sizes(dim, options):
 
 
 def main():
-    parts = {part.__name__: part for part in (peers, robustness, scaling, exports, sizes)}
+    every = (peers, latency, scaling, paths, robustness, exports, sizes)
+    parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", choices=list(parts))
     parser.add_argument("--dim", nargs="+", type=int, choices=[2, 3], default=[2, 3])
-    parser.add_argument("--peer-points", type=int, default=POINTS, help="fewer, to save time")
+    parser.add_argument("--peer-points", type=int, default=POINTS // 4, help="up to 1000000")
     options = parser.parse_args()
+    if calls.native is None:
+        sys.exit("the kernel is not built: run `make setup`")
     torch.set_num_threads(1)
     print(f"{hardware()}; one thread; torch {torch.__version__}")
     for name in options.parts or parts:

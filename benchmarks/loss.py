@@ -1,14 +1,14 @@
-"""The torch loss against DOLFINx's assembly, and the steps that training takes.
+"""The torch loss against a stored matrix and DOLFINx's assembly, and the steps of training.
 
     python benchmarks/loss.py [speed] [training] [vertices]
 
-Everything runs on one thread. The targets: loss and gradient 10 times faster a sample than
-assembly; the minimal estimate within 1% in 100 steps; a 1.5-fold fall by moving vertices.
+Everything runs on one thread. docs/benchmarks/training.md has the results.
 """
 
 import argparse
 import runpy
 import time
+import warnings
 from pathlib import Path
 
 from mpi4py import MPI
@@ -44,6 +44,51 @@ def plain_assembly(solution):
     return assemble
 
 
+def stored_matrix(loss):
+    """Ways to the values c.Ac - 2 b.c + k and their gradients by one product with a stored A.
+
+    Each maps samples (batch, n) to a function without arguments. None pays for autograd, and the
+    samples are laid out beforehand as the product likes them.
+    """
+    residuals = loss._functional.residuals
+    operator, shift = residuals.matrix[:, :-1], residuals.matrix[:, [-1]].toarray()
+    doubled, load = (2 * operator.T @ operator).tocsr(), -2 * operator.T @ shift
+    doubled.data[abs(doubled.data) < 1e-14 * abs(doubled.data).max()] = 0
+    doubled.eliminate_zeros()
+    doubled.sort_indices()
+    doubled.indices, doubled.indptr = (
+        a.astype(np.int32) for a in (doubled.indices, doubled.indptr)
+    )
+    constant = (shift**2).sum() + residuals.remainder.sum()
+    with warnings.catch_warnings(action="ignore"):
+        arrays = map(torch.from_numpy, (doubled.indptr, doubled.indices, doubled.data))
+        tensor = torch.sparse_csr_tensor(*arrays, doubled.shape)
+
+    def by_torch(c, out):
+        if c.shape[1] == 1:
+            torch.mv(tensor, torch.from_numpy(c[:, 0]), out=out[:, 0])
+        else:
+            torch.addmm(out, tensor, torch.from_numpy(c), beta=0, out=out)
+        return out.numpy()
+
+    def way(product):
+        def prepare(samples):
+            c = np.ascontiguousarray(samples.T)
+            out = torch.from_numpy(np.zeros_like(c))
+
+            def run():
+                gradient = product(c, out)
+                values = np.einsum("ij,ij->j", gradient, c) / 2 - load[:, 0] @ c + constant
+                gradient -= load
+                return values, gradient.T
+
+            return run
+
+        return prepare
+
+    return {"SciPy": way(lambda c, out: doubled @ c), "torch": way(by_torch)}
+
+
 def speed():
     domain = fosls.l_shape(DIVISIONS["1e5"], comm=MPI.COMM_SELF)
     solution = fosls.solve(PROBLEM, domain)
@@ -54,30 +99,38 @@ def speed():
     assemble = plain_assembly(solution)
     print(f"relative difference {loss(loss.from_solution(solution)).item() / assemble() - 1:.1e}")
 
-    def step(size):
-        coefficients = torch.randn(size, loss.num_coefficients, dtype=torch.float64)
-        coefficients.requires_grad_()
+    ways, best = stored_matrix(loss), loss.from_solution(solution).detach()
+    stored = ways["SciPy"](best[None].numpy())()[0].item()
+    print(f"relative difference of the stored matrix {stored / assemble() - 1:.1e}")
 
-        def run():
-            coefficients.grad = None
-            loss(coefficients).mean().backward()
+    for size in (BATCH, 1):
+        samples = torch.randn(size, loss.num_coefficients, dtype=torch.float64, requires_grad=True)
 
-        return run, size
+        def ours(samples=samples):
+            samples.grad = None
+            values = loss(samples)
+            values.sum().backward()
+            return values.detach().numpy(), samples.grad.numpy()
 
-    def assemble_batch():
-        for _ in range(8):
-            assemble()
-
-    cases = {"DOLFINx": (assemble_batch, 8), f"batch {BATCH}": step(BATCH), "batch 1": step(1)}
-    times = {name: [] for name in cases}
-    for _ in range(15):  # Interleaved, so that all cases meet the same machine.
-        for name, (run, samples) in cases.items():
-            start = time.process_time()
-            run()
-            times[name].append((time.process_time() - start) / samples)
-    for name, seconds in times.items():
-        ratio = np.median(np.array(times["DOLFINx"]) / seconds)
-        print(f"{name:10} {1e3 * np.median(seconds):6.2f} ms a sample, {ratio:5.1f} x")
+        cases = {"the loss": ours}
+        for name, prepare in ways.items():
+            peer = cases[f"stored matrix, {name}"] = prepare(samples.detach().numpy())
+            for found, wanted in zip(peer(), ours(), strict=True):
+                assert abs(found - wanted).max() < 1e-10 * abs(wanted).max()
+        cases["DOLFINx"] = assemble
+        times = {name: [] for name in cases}
+        for _ in range(15):  # Interleaved, so that all cases meet the same machine.
+            for name, run in cases.items():
+                run()  # Fills the cache, as the previous step of a training would.
+                start = time.process_time()
+                run()
+                times[name].append((time.process_time() - start) / (1 if run is assemble else size))
+        for name, seconds in times.items():
+            ratio = np.median(np.array(seconds) / times["the loss"])
+            print(
+                f"batch {size:2}, {name:20} {1e3 * np.median(seconds):6.2f} ms a sample, "
+                f"{ratio:5.2f} x the loss"
+            )
 
 
 def training():

@@ -58,6 +58,7 @@ expect() {
 
 [ "$(inside id -u)" != 0 ] || fail "the image runs as root"
 inside fosls info
+inside python -c 'import dolfinx_fosls.nn.kernel.native'
 inside mpirun -n 2 fosls solve poisson --domain l-shape --f 1 --tol 0.05 -o l-shape
 expect l-shape/model.safetensors
 grep -q '"ranks": 2' "$mounted/l-shape/report.json" || fail "mpirun did not join two ranks"

@@ -44,7 +44,11 @@ if ! suitable .venv/bin/python; then
 fi
 
 echo "setup: installing DOLFINx, PETSc, MPI and torch (several GB the first time)"
+# A kernel that fails to compile does not fail pip, and must not leave an older one in its place.
+rm -f dolfinx_fosls/nn/kernel/*.so
 .venv/bin/python -m pip install --quiet --constraint constraints.txt --editable '.[fem,onnx,dev]' ||
     fail "pip could not install the packages; its message is above"
 .venv/bin/python -c 'import dolfinx_fosls; dolfinx_fosls.solve' ||
     fail "DOLFINx is installed but does not load; the cause is above"
+.venv/bin/python -c 'import dolfinx_fosls.nn.kernel.native' ||
+    fail "the C kernel did not compile; '.venv/bin/python setup.py build_ext --inplace' shows why"

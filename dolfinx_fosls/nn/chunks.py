@@ -5,10 +5,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from dolfinx_fosls.nn.tracing import is_traced
+
 
 def in_chunks(function: Callable[..., Tensor], rows: int, *arrays: Tensor) -> Tensor:
     """Apply `function` to `rows` rows at a time; to all at once in a traced graph."""
-    if torch.compiler.is_compiling() or len(arrays[0]) <= rows:
+    if is_traced() or len(arrays[0]) <= rows:
         return function(*arrays)
     chunks = zip(*(array.split(rows) for array in arrays), strict=True)
     first = function(*next(chunks))

@@ -1,14 +1,15 @@
 """One sparse layer with an activation per neuron."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn, Self
 
 import numpy as np
 import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from dolfinx_fosls.errors import InputError
+from dolfinx_fosls.errors import InputError, warn
+from dolfinx_fosls.nn.tracing import NETWORK_FILES, refuse_torchscript
 
 # The position of a name is its code, in memory and in files.
 ACTIVATIONS = ("id", "relu", "bisu", "relu2")
@@ -31,6 +32,9 @@ class Activation(torch.nn.Module):
         for kind in self.kinds[1:]:
             result = torch.where(codes == ACTIVATIONS.index(kind), _activate(kind, x), result)
         return result
+
+    def __prepare_scriptable__(self) -> NoReturn:
+        refuse_torchscript(NETWORK_FILES)
 
 
 def _activate(kind: str, x: Tensor) -> Tensor:
@@ -107,6 +111,14 @@ class Layer(torch.nn.Module):
         rows = self.indices[0][:, None].expand_as(terms)
         product = terms.new_zeros(self.out_features, x.shape[1]).scatter_add(0, rows, terms)
         return self.activation(product + self.bias[:, None])
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        dtype = fn(self.bias.new_empty(0)).dtype
+        if dtype.itemsize < 4 and not self.bias.is_meta:
+            numbers = torch.cat([self.values, self.bias])
+            if (numbers.to(dtype) != numbers).any():
+                warn(f"{dtype} rounds the weights: the network is no longer the same function")
+        return super()._apply(fn, recurse)
 
     def extra_repr(self) -> str:
         return f"{self.in_features} -> {self.out_features}, {'/'.join(self.activation.kinds)}"

@@ -4,7 +4,7 @@ import copy
 from collections.abc import Callable, Iterable
 from itertools import pairwise
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 import torch
@@ -19,6 +19,8 @@ from dolfinx_fosls.nn.io.model_files import encode_model, model_header
 from dolfinx_fosls.nn.io.parts import Parts
 from dolfinx_fosls.nn.io.pickling import StoredModule
 from dolfinx_fosls.nn.layers import Activation, Layer
+from dolfinx_fosls.nn.precision import ExactLinear, without_autocast
+from dolfinx_fosls.nn.tracing import NETWORK_FILES, refuse_torchscript
 
 # Numbers in one intermediate array of a layer-by-layer evaluation.
 _CHUNK_ENTRIES = 2**21
@@ -116,9 +118,10 @@ class Network(StoredModule):
                 f"{max_entries:,}; raise that limit or use the sparse to_layers()"
             )
         result = torch.nn.Sequential()
+        kind = ExactLinear if self.like.dtype == torch.float32 else torch.nn.Linear
         for layer in layers:
             # On "meta", so that no random numbers are drawn for weights that get replaced.
-            linear = torch.nn.Linear(layer.in_features, layer.out_features, device="meta")
+            linear = kind(layer.in_features, layer.out_features, device="meta")
             linear.weight = torch.nn.Parameter(layer.weight.to_dense())
             linear.bias = torch.nn.Parameter(layer.bias.clone())
             result.append(linear)
@@ -148,6 +151,9 @@ class Network(StoredModule):
             )
         write(path, encoders[suffix]())
 
+    def __prepare_scriptable__(self) -> NoReturn:
+        refuse_torchscript(NETWORK_FILES)
+
     def __reduce_ex__(self, protocol: Any) -> Any:
         if not type(self).__module__.startswith("dolfinx_fosls."):
             return super().__reduce_ex__(protocol)  # No file could bring a user's subclass back.
@@ -160,10 +166,11 @@ class Network(StoredModule):
         return (self if self.like.itemsize >= 4 else copy.deepcopy(self).float()).layers
 
     def _as_points(self, points: Any, keep_precision: bool = False) -> Tensor:
+        like = self.like
         if not isinstance(points, Tensor):
             try:
                 # A copy: torch refuses negative strides and warns of read-only arrays.
-                points = torch.from_numpy(np.array(points, order="C")).to(self.like.device)
+                points = torch.from_numpy(np.array(points, order="C")).to(like.device)
             except (TypeError, ValueError) as error:
                 raise InputError(f"the points are not an array of numbers: {error}") from error
         if points.is_complex():
@@ -172,11 +179,9 @@ class Network(StoredModule):
             raise InputError(
                 f"the points must have shape (..., {self.in_features}), not {tuple(points.shape)}"
             )
-        if points.device != self.like.device:
-            raise InputError(
-                f"the points are on {points.device}, the network on {self.like.device}"
-            )
-        return points if keep_precision else points.to(self.like.dtype)
+        if points.device != like.device:
+            raise InputError(f"the points are on {points.device}, the network on {like.device}")
+        return points if keep_precision else points.to(like.dtype)
 
     def _layer_by_layer(
         self, points: Tensor, layers: list[Layer], widest: int, step: Callable[..., Tensor]
@@ -194,4 +199,5 @@ class Network(StoredModule):
 
 
 def _sparse_forward(layer: Layer, x: Tensor) -> Tensor:
-    return layer.activation(torch.sparse.mm(layer.weight, x) + layer.bias[:, None])
+    with without_autocast(x):
+        return layer.activation(torch.sparse.mm(layer.weight, x) + layer.bias[:, None])

@@ -208,6 +208,7 @@ def islands():
     ],
     ids=["fan", "thin and askew", "islands", "graded", "graded 3D", "random", "one cell"],
 )
+@pytest.mark.usefixtures("either_path")
 def test_the_search_finds_the_cell_that_the_layers_select(make):
     vertices, cells = make()
     network = nn.from_arrays(vertices, cells, np.arange(1.0, len(cells) + 1), "P0")
@@ -217,9 +218,6 @@ def test_the_search_finds_the_cell_that_the_layers_select(make):
     points = np.vstack([points[:: len(points) // 300 + 1], around])
     assert torch.equal(network(points), network.realize(points))
     assert torch.equal(network.contains(points), network.realize(points)[:, 0] > 0)
-    # Other devices and exported files have the search without the walk.
-    x = torch.from_numpy(points)
-    assert torch.equal(network.locator._search(x), network.locator(x))
     assert sum(buffer.nbytes for buffer in network.buffers()) < 2000 * len(cells) + 10**6
 
 

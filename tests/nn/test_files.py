@@ -32,7 +32,7 @@ def exported(tmp_path_factory):
     spaces = {"u": ("P", 2), "sigma": ("RT", 1), "e": ("N1curl", 1)}
     network = fosls.to_torch({name: cases.random_function(mesh, s) for name, s in spaces.items()})
     network.metadata["estimate"] = 0.5
-    assert network.locator.walker.tree.levels > 1
+    assert network.locator.index.tree.levels > 1
     corners = cases.corners_of(mesh)
     odd = [[7, 7], [np.nan, 0], [np.inf, 0], [-1e300, 0]]
     points = np.vstack([odd, cases.inner_points(corners)[0], cases.skeleton_points(corners)[0]])

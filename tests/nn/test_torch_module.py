@@ -14,6 +14,8 @@ from dolfinx_fosls import nn
 VERTICES, CELLS = cases.unstructured(2, 4)
 POINTS = torch.from_numpy(cases.inner_points(VERTICES[CELLS])[0])
 
+pytestmark = pytest.mark.usefixtures("either_path")
+
 
 def linear(x):
     return x @ np.array([[1.0, -3.0], [2.0, 0.5]]) + 1

@@ -12,7 +12,7 @@ from dolfinx_fosls.common.monomials import elevation, product_layers
 from dolfinx_fosls.nn.fe.simplices import Simplices
 from dolfinx_fosls.nn.layers import ACTIVATIONS, Layer
 from dolfinx_fosls.nn.search.halfspaces import half_spaces
-from dolfinx_fosls.nn.search.walk import Walker
+from dolfinx_fosls.nn.search.index import Index
 
 # Switches a cell's coordinates off. It only ever multiplies 0 in the live cell, so it costs no
 # accuracy, and it is finite in float32.
@@ -22,15 +22,15 @@ GATE = 2.0**120
 class GatedLayers:
     """The hidden layers for all spaces up to one degree on one mesh."""
 
-    def __init__(self, mesh: Simplices, walker: Walker, degree: int, everywhere: bool) -> None:
-        self.mesh, self.walker, self.degree, self.everywhere = mesh, walker, degree, everywhere
+    def __init__(self, mesh: Simplices, index: Index, degree: int, everywhere: bool) -> None:
+        self.mesh, self.index, self.degree, self.everywhere = mesh, index, degree, everywhere
         self.products, self.monomials = product_layers(mesh.dim, max(degree, 1))
         self.count = 2 + everywhere + (degree > 0) + len(self.products)
 
     def build(self) -> Iterator[Layer]:
         """The layers, first to last."""
         mesh, n, d = self.mesh, self.mesh.num_cells, self.mesh.dim
-        planes = self.walker.planes.astype(np.float64)
+        planes = self.index.planes.astype(np.float64)
         if not self.everywhere:
             on_facet = np.roll(mesh.corners(), 1, axis=1)
             planes[..., d] = -np.einsum("cij,cij->ci", planes[..., :d], on_facet)
@@ -78,7 +78,7 @@ class GatedLayers:
         return _for_each_cell(blocks, self.mesh.num_cells)
 
     def _low(self) -> np.ndarray:
-        return half_spaces(self.mesh, self.walker.planes.dtype).low.astype(np.float64)
+        return half_spaces(self.mesh, self.index.planes.dtype).low.astype(np.float64)
 
     def _barycentric(self) -> np.ndarray:
         """The barycentric coordinates in terms of the features (1, x - low)."""
@@ -89,7 +89,7 @@ class GatedLayers:
         """For each cell, the earlier cells that touch it."""
         incidence = self.mesh.incidence()
         # Across a slit, a cell may touch a vertex that is none of its own.
-        touching = incidence @ (incidence + self.walker.cells_at(self.mesh.vertices)).T
+        touching = incidence @ (incidence + self.index.cells_at(self.mesh.vertices)).T
         return sp.tril(touching + touching.T, -1, format="csr").astype(np.float64)
 
 

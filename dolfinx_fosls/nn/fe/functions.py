@@ -1,6 +1,5 @@
 """The networks of finite element functions and of bases."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -11,9 +10,11 @@ import torch
 from torch import Tensor
 
 from dolfinx_fosls.errors import InputError
+from dolfinx_fosls.nn.fe.compiled import CompiledValues
 from dolfinx_fosls.nn.fe.mesh_network import MeshNetwork
 from dolfinx_fosls.nn.fe.spaces import ProductSpace
 from dolfinx_fosls.nn.io.parts import MeshParts
+from dolfinx_fosls.nn.kernel import calls
 
 
 class FunctionNetwork(MeshNetwork):
@@ -44,14 +45,19 @@ class FunctionNetwork(MeshNetwork):
         self.coefficients = torch.nn.Parameter(coefficients.detach().to(self.like, copy=True))
         self.coefficient_slices = space.slices(space.counts)
 
-    def _evaluator(self) -> Callable[[Tensor, Tensor], Tensor]:
-        weights = self.shapes.split(self.coefficients)
-
-        def evaluate(x: Tensor, cell: Tensor) -> Tensor:
-            values = self.shapes(x, cell, weights)
-            return torch.cat([values[number].T for number in self.space.outputs], dim=1)
-
-        return evaluate
+    def _evaluate(self, given: Tensor) -> Tensor:
+        coefficients, locator, shapes = self.coefficients, self.locator, self.shapes
+        dtype = locator.planes.dtype
+        x = given if given.dtype == dtype else given.to(dtype)
+        # `functional_call` may have put anything in the place of the coefficients.
+        if (
+            calls.takes(x, coefficients)
+            and coefficients.dtype == dtype
+            and coefficients.shape == shapes.compiled.shape
+        ):
+            rounded = given.dtype == torch.float32 != dtype
+            return CompiledValues.apply(coefficients, x, rounded, locator.index, shapes)
+        return shapes.function(coefficients, x, locator(given))
 
     def _output_polynomials(self) -> list[tuple[sp.csr_array, int]]:
         weights = self.shapes.split(self.coefficients.detach().cpu().double())
@@ -121,8 +127,8 @@ class BasisNetwork(MeshNetwork):
         """The network of the sum of weights[i] times shape function i; the weights are copied."""
         return FunctionNetwork(self.space, weights, self.construction).to(self.like)
 
-    def _evaluator(self) -> Callable[[Tensor, Tensor], Tensor]:
-        def evaluate(x: Tensor, cell: Tensor) -> Tensor:
+    def _evaluate(self, given: Tensor) -> Tensor:
+        def in_cells(x: Tensor, cell: Tensor) -> Tensor:
             outputs = []
             for number, values in enumerate(self.shapes(x, cell, None)):
                 local, count = values.permute(2, 1, 0), self.space.factors[number].count
@@ -131,7 +137,7 @@ class BasisNetwork(MeshNetwork):
                 outputs.append(spread.scatter_add(1, dofs, local)[:, :count].flatten(1))
             return torch.cat(outputs, dim=1)
 
-        return evaluate
+        return self.shapes.anywhere(in_cells, given.to(self.like.dtype), self.locator(given))
 
     def _output_polynomials(self) -> list[tuple[sp.csr_array, int]]:
         results = []

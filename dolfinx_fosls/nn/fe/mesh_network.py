@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from dolfinx_fosls.errors import InputError, UnsupportedError, warn
-from dolfinx_fosls.nn.chunks import in_chunks
 from dolfinx_fosls.nn.constructions.gated import GATE, GatedLayers
 from dolfinx_fosls.nn.constructions.hats import HatLayers
 from dolfinx_fosls.nn.fe.shapes import ShapeFunctions
@@ -18,14 +17,13 @@ from dolfinx_fosls.nn.fe.spaces import Factor, ProductSpace
 from dolfinx_fosls.nn.io.parts import MeshParts
 from dolfinx_fosls.nn.layers import Layer
 from dolfinx_fosls.nn.network import Network
+from dolfinx_fosls.nn.search.index import Index
 from dolfinx_fosls.nn.search.locator import Locator
-from dolfinx_fosls.nn.search.walk import Walker
+from dolfinx_fosls.nn.tracing import NETWORK_FILES, refuse_torchscript
 
 CONSTRUCTIONS = ("everywhere", "almost-everywhere", "relu")
-_CPU_CHUNK = 2**14
-_DEVICE_CHUNK = 2**20
 # What depends on the mesh alone is shared among networks for as long as someone holds it.
-_walkers: WeakValueDictionary[tuple, Walker] = WeakValueDictionary()
+_indices: WeakValueDictionary[tuple, Index] = WeakValueDictionary()
 _hidden_layers: WeakValueDictionary[tuple, Layer] = WeakValueDictionary()
 
 
@@ -66,13 +64,13 @@ class MeshNetwork(Network):
     def _set_precision(self, dtype: torch.dtype) -> None:
         mesh, precision = self.space.mesh, np.dtype(str(dtype).removeprefix("torch."))
         key = (mesh.fingerprint, dtype)
-        walker = _walkers[key] = _walkers.get(key) or Walker(mesh, precision)
-        if walker.unresolved:
+        index = _indices[key] = _indices.get(key) or Index(mesh, precision)
+        if index.unresolved:
             warn(
-                f"{walker.unresolved} cells are too small or too flat for {precision} at their "
+                f"{index.unresolved} cells are too small or too flat for {precision} at their "
                 "distance from the origin; values in and next to them are unreliable"
             )
-        self.locator, self.shapes = Locator(walker), ShapeFunctions(self.space, precision)
+        self.locator, self.shapes = Locator(index), ShapeFunctions(self.space, precision)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         # Rounding the planes would open gaps between cells: derive them anew for each precision.
@@ -99,7 +97,7 @@ class MeshNetwork(Network):
     @property
     def _hidden(self) -> GatedLayers | HatLayers:
         space, everywhere = self.space, self.construction == "everywhere"
-        return self._hats or GatedLayers(space.mesh, self.locator.walker, space.degree, everywhere)
+        return self._hats or GatedLayers(space.mesh, self.locator.index, space.degree, everywhere)
 
     @property
     def depth(self) -> int:
@@ -123,24 +121,9 @@ class MeshNetwork(Network):
     def forward(self, points: Any) -> Tensor:
         """Evaluate at points (..., d), giving (..., out_features): 0 outside, NaN for NaN."""
         given = self._as_points(points, keep_precision=True)
-        rows = given.reshape(-1, self.in_features)
-        in_cells = self._evaluator()
-
-        def evaluate(x: Tensor, cell: Tensor) -> Tensor:
-            outside = (cell < 0)[:, None]
-            # Moved to a harmless place, so that no overflow or NaN reaches a gradient.
-            safe = torch.where(outside, self.shapes.frames[0, 0], x)
-            values = in_cells(safe, cell.clamp(min=0))
-            if safe.requires_grad:
-                # Keeps derivatives of every order in the graph, also those that vanish.
-                values = values + 0 * safe[:, :1].sin()
-            nan = x[:, :1].isnan()
-            for j in range(1, self.in_features):
-                nan = nan | x[:, j : j + 1].isnan()
-            return values.masked_fill(outside, 0).masked_fill(nan, torch.nan)
-
-        chunk = _CPU_CHUNK if rows.is_cpu else _DEVICE_CHUNK
-        values = in_chunks(evaluate, chunk, rows.to(self.like.dtype), self.locator(rows))
+        if given.ndim == 2:  # Reshaping would take a third of the time for one point.
+            return self._evaluate(given)
+        values = self._evaluate(given.reshape(-1, self.in_features))
         return values.reshape(*given.shape[:-1], self.out_features)
 
     def realize(self, points: Any) -> Tensor:
@@ -170,6 +153,11 @@ class MeshNetwork(Network):
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.extra_repr()})"
 
+    def _as_points(self, points: Any, keep_precision: bool = False) -> Tensor:
+        if torch.jit.is_tracing():
+            refuse_torchscript(NETWORK_FILES)
+        return super()._as_points(points, keep_precision)
+
     def _parts(self) -> MeshParts:
         return MeshParts(self.space, self.construction, self.locator)
 
@@ -188,8 +176,8 @@ class MeshNetwork(Network):
             return reference
         return self.space.mesh.push_forward(factor.element.mapping)[:, None] @ reference
 
-    def _evaluator(self) -> Callable[[Tensor, Tensor], Tensor]:
-        """The map from points and their cells to the outputs."""
+    def _evaluate(self, given: Tensor) -> Tensor:
+        """The outputs at points (n, d) of any precision."""
         raise NotImplementedError
 
     def _output_polynomials(self) -> list[tuple[sp.csr_array, int]]:

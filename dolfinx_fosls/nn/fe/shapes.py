@@ -1,11 +1,19 @@
 """The subnetwork of one cell, evaluated directly and differentiably."""
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from dolfinx_fosls.common.monomials import monomials
+from dolfinx_fosls.nn.chunks import in_chunks
+from dolfinx_fosls.nn.fe.compiled import CompiledSpace
 from dolfinx_fosls.nn.fe.spaces import ProductSpace
+from dolfinx_fosls.nn.precision import exact_matmul
+
+_CPU_CHUNK = 2**14
+_DEVICE_CHUNK = 2**20
 
 
 class ShapeFunctions(torch.nn.Module):
@@ -18,11 +26,11 @@ class ShapeFunctions(torch.nn.Module):
 
     def __init__(self, space: ProductSpace, dtype: np.dtype) -> None:
         super().__init__()
-        self.space = space
+        self.space, self.compiled = space, CompiledSpace(space, dtype)
         mesh = space.mesh
         arrays = {"frames": mesh.frames.astype(dtype, copy=False)}
-        if any(factor.element.mapping == "contravariant" for factor in space.factors):
-            arrays["piola"] = mesh.push_forward("contravariant").astype(dtype)
+        if space.has_contravariant:
+            arrays["piola"] = mesh.contravariant.astype(dtype, copy=False)
         for number, factor in enumerate(space.factors):
             arrays[f"dofs_{number}"] = factor.dofs
             arrays[f"table_{number}"] = factor.element.table.astype(dtype)
@@ -39,6 +47,36 @@ class ShapeFunctions(torch.nn.Module):
         """Each factor's coefficients, followed by a zero if it leaves shape functions out."""
         pieces = zip(coefficients.split(self.space.counts), self.padded, strict=True)
         return [torch.cat([c, c.new_zeros(1)]) if padded else c for c, padded in pieces]
+
+    def function(self, coefficients: Tensor, x: Tensor, cell: Tensor) -> Tensor:
+        """The outputs of the function with these coefficients, as `anywhere` gives them."""
+        weights = self.split(coefficients)
+
+        def in_cells(x: Tensor, cell: Tensor) -> Tensor:
+            values = self(x, cell, weights)
+            return torch.cat([values[number].T for number in self.space.outputs], dim=1)
+
+        return self.anywhere(in_cells, x, cell)
+
+    def anywhere(
+        self, in_cells: Callable[[Tensor, Tensor], Tensor], x: Tensor, cell: Tensor
+    ) -> Tensor:
+        """`in_cells(x, cell)` in bounded memory, with 0 where the cell is -1 and NaN for NaN."""
+
+        def evaluate(x: Tensor, cell: Tensor) -> Tensor:
+            outside = (cell < 0)[:, None]
+            # Moved to a harmless place, so that no overflow or NaN reaches a gradient.
+            safe = torch.where(outside, self.frames[0, 0], x)
+            values = in_cells(safe, cell.clamp(min=0))
+            if safe.requires_grad:
+                # Keeps derivatives of every order in the graph, also those that vanish.
+                values = values + 0 * safe[:, :1].sin()
+            nan = x[:, :1].isnan()
+            for j in range(1, x.shape[1]):
+                nan = nan | x[:, j : j + 1].isnan()
+            return values.masked_fill(outside, 0).masked_fill(nan, torch.nan)
+
+        return in_chunks(evaluate, _CPU_CHUNK if x.is_cpu else _DEVICE_CHUNK, x, cell)
 
     def forward(self, x: Tensor, cell: Tensor, weights: list[Tensor] | None) -> list[Tensor]:
         """For each factor its values (components, points) with the given coefficients.
@@ -67,11 +105,11 @@ class ShapeFunctions(torch.nn.Module):
         for number, factor in enumerate(self.space.factors):
             element, table = factor.element, self.get_buffer(f"table_{number}")
             if weights is None:
-                values = table.transpose(0, 1) @ basis[element.degree]
+                values = exact_matmul(table.transpose(0, 1), basis[element.degree])
             else:
                 dofs = self.dofs(number, cell)
                 local = weights[number].index_select(0, dofs.flatten()).view(-1, len(table))
-                polynomial = (table.flatten(1).T @ local.T).unflatten(0, table.shape[1:])
+                polynomial = exact_matmul(table.flatten(1).T, local.T).unflatten(0, table.shape[1:])
                 values = (polynomial * basis[element.degree]).sum(1)
             if element.mapping != "identity":
                 values = torch.stack([_dot(row, values.unbind()) for row in piola[element.mapping]])

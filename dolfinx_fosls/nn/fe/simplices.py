@@ -84,9 +84,14 @@ class Simplices:
         """The Piola matrices that take reference vectors to physical ones, (cells, d, d)."""
         if mapping == "covariant":
             return self.frames[:, 1:].transpose(0, 2, 1)
+        return self.contravariant
+
+    @cached_property
+    def contravariant(self) -> np.ndarray:
+        """The contravariant Piola matrices, which all networks on this mesh share."""
         corners = self.corners()
         jacobians = (corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
-        return jacobians / np.linalg.det(jacobians)[:, None, None]
+        return np.ascontiguousarray(jacobians / np.linalg.det(jacobians)[:, None, None])
 
     def neighbours(self) -> np.ndarray:
         """The cell behind the facet opposite each vertex, or -1: (cells, d + 1)."""

@@ -83,6 +83,10 @@ class ProductSpace:
         return max(factor.element.degree for factor in self.factors)
 
     @property
+    def has_contravariant(self) -> bool:
+        return any(factor.element.mapping == "contravariant" for factor in self.factors)
+
+    @property
     def counts(self) -> list[int]:
         return [factor.count for factor in self.factors]
 

@@ -83,10 +83,10 @@ def to_onnx(parts: Parts, dtype: np.dtype, in_features: int, out_features: int) 
 
 def _search(g: _Graph, locator: Locator, x: str) -> str:
     """Each point's cell, or the number of cells if it has none."""
-    tree, none = locator.walker.tree, len(locator.walker.planes)
+    tree, none = locator.index.tree, len(locator.index.planes)
     origin, scale, last = (g.constant(rows) for rows in tree.axes.swapaxes(0, 1))
     steps, first = g.constant(tree.strides[:, :-1]), g.constant(tree.strides[:, -1])
-    planes = g.constant(locator.walker.planes)
+    planes = g.constant(locator.index.planes)
     # ONNX Runtime warns of constants that no node uses.
     child = g.constant(tree.child) if tree.levels > 1 else ""
     grid = g.constant([0])
@@ -130,10 +130,8 @@ def _in_cells(g: _Graph, parts: MeshParts, x: str, cell: str) -> str:
         last = g("Gather", barycentric, [m[-1] for m in monomials(d, degree)], axis=1)
         powers.append(g("Mul", g("Gather", powers[-1], lower, axis=1), last))
     piola = {"covariant": gradients}  # Transposed, to act on rows.
-    if any(factor.element.mapping == "contravariant" for factor in space.factors):
-        piola["contravariant"] = g(
-            "Gather", mesh.push_forward("contravariant").swapaxes(1, 2), cell
-        )
+    if space.has_contravariant:
+        piola["contravariant"] = g("Gather", mesh.contravariant.swapaxes(1, 2), cell)
 
     is_function = parts.coefficients is not None
     outputs = []

@@ -2,7 +2,7 @@
 
 from itertools import pairwise
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 import scipy.sparse as sp
@@ -18,6 +18,8 @@ from dolfinx_fosls.nn.io.pickling import StoredModule
 from dolfinx_fosls.nn.losses.functional import Functional
 from dolfinx_fosls.nn.losses.preconditioner import Preconditioner
 from dolfinx_fosls.nn.losses.tensors import as_rows
+from dolfinx_fosls.nn.precision import exact_matmul
+from dolfinx_fosls.nn.tracing import LOSS_FILES, refuse_torchscript
 
 
 class Loss(StoredModule):
@@ -138,6 +140,9 @@ class Loss(StoredModule):
             raise InputError(f"a loss is saved as .safetensors, not as {Path(path).name}")
         write(path, encode_loss(self._functional))
 
+    def __prepare_scriptable__(self) -> NoReturn:
+        refuse_torchscript(LOSS_FILES)
+
     def __reduce_ex__(self, protocol: Any) -> tuple:
         return self._pickled(encode_loss(self._functional), self._like)
 
@@ -170,7 +175,7 @@ class Loss(StoredModule):
 
     def _fixed_values(self, factors: Tensor) -> Tensor:
         values = factors.new_tensor(self._functional.fixed_values)
-        return values[0] + factors @ values[1:]
+        return values[0] + exact_matmul(factors, values[1:])
 
     def _one(self, coefficients: Any, parameters: Any) -> Tensor:
         """All coefficients of a single function."""

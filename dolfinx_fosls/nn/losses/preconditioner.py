@@ -1,6 +1,6 @@
 """Coordinates in which a least-squares loss is well conditioned."""
 
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,6 +11,7 @@ from torch import Tensor
 from dolfinx_fosls.errors import SolverError
 from dolfinx_fosls.nn.losses.linear_map import LinearMap
 from dolfinx_fosls.nn.losses.tensors import as_rows
+from dolfinx_fosls.nn.tracing import LOSS_FILES, refuse_torchscript
 
 # Tried in turn on the unit diagonal: rounding makes the matrix indefinite on very small cells.
 _SHIFTS = (0.0, 1e-14, 1e-11, 1e-8)
@@ -36,6 +37,9 @@ class Preconditioner(torch.nn.Module):
         """The latent variables of these coefficients, to start training from."""
         coefficients = as_rows(coefficients, len(self._factor.order), "coefficients").double()
         return LinearMap.apply(coefficients, self._factor.multiply, False)
+
+    def __prepare_scriptable__(self) -> NoReturn:
+        refuse_torchscript(LOSS_FILES)
 
 
 class _Factor:

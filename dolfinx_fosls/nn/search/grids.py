@@ -12,7 +12,8 @@ import numpy as np
 from dolfinx_fosls.nn.fe.simplices import blocks
 from dolfinx_fosls.nn.search.halfspaces import HalfSpaces
 
-_MAX_LEVELS = 24
+# Enough for cells of 1e-30 and far below. Exported graphs grow with the depth.
+_MAX_LEVELS = 128
 _PAIRS_AT_ONCE = 2**14
 
 
@@ -51,14 +52,17 @@ def build_tree(spaces: HalfSpaces) -> GridTree:
     n, d = spaces.low.shape
     origin = spaces.low.min(axis=0, keepdims=True).astype(np.float64)
     extent = spaces.high.max(axis=0, keepdims=True) - origin
-    # How far rounding can put a point outside the box that it is assigned to.
-    slack = 4 * float(np.finfo(spaces.low.dtype).eps) * (abs(origin[0]) + extent[0])
     grid, cell = np.zeros(n, dtype=np.int64), np.arange(n)
     # Long thin cells that lie askew fill many boxes; past this, lists stay long instead.
     budget = 4 * 3**d * n + 2**16
     levels: list[tuple[np.ndarray, ...]] = []
     num_grids = num_boxes = 0
+    precision = np.finfo(spaces.low.dtype)
     while True:
+        # How far rounding can put a point outside its box. It shrinks with the grid, so that
+        # tiny cells near the origin are told apart; the floor keeps the scales finite.
+        slack = (4 + d) * float(precision.eps) * (abs(origin) + extent)
+        slack += 2**16 * float(precision.tiny)
         shape = _resolution(spaces, grid, cell, origin, extent, 0.4 if levels else 1.5)
         axes = np.stack([origin, shape / extent, shape - 1], axis=1).astype(spaces.low.dtype)
         # The first axis runs slowest, as in the order of the cells, so that both stay in cache.
@@ -85,8 +89,9 @@ def build_tree(spaces: HalfSpaces) -> GridTree:
         refined = np.repeat(child > 0, counts)
         levels.append((axes, strides, child, np.where(child, 0, counts), cell[~refined], hint))
         grid, cell = np.repeat(np.arange(len(crowded)), counts[crowded]), cell[refined]
-        extent = 1 / axes[parent, 1].astype(np.float64)
-        origin = axes[parent, 0] + place * extent
+        # A child covers its box with the slack, so the parent's rounding does not reach further.
+        width = 1 / axes[parent, 1].astype(np.float64)
+        origin, extent = axes[parent, 0] + place * width - slack[parent], width + 2 * slack[parent]
     axes, strides, child, counts, cell, hint = map(np.concatenate, zip(*levels, strict=True))
     return GridTree(axes, strides, child, np.r_[0, np.cumsum(counts)], cell, hint, len(levels))
 
@@ -142,7 +147,7 @@ def _fill(
 ) -> tuple[np.ndarray, ...]:
     """The boxes' lists of cells; and for each box their number, its hint, and its thinner cells."""
     d = axes.shape[2]
-    own = _of_grids(axes, grid)
+    own, slack = _of_grids(axes, grid), _of_grids(slack, grid)
     first, spans = np.empty((2, len(cell), d), dtype=np.int32)
     for block in blocks(len(cell)):
         frame = own[block].swapaxes(0, 1)
@@ -159,7 +164,8 @@ def _fill(
         planes = spaces.planes.take(cell[block], axis=0).astype(np.float64)
         width = 1 / own[block, 1].astype(np.float64)
         centre = own[block, 0] + (first[block] + 0.5) * width
-        radius = np.einsum("cij,cj->ci", abs(planes[..., :d]), width / 2 + slack)
+        normals = abs(planes[..., :d])
+        radius = np.einsum("cij,cj->ci", normals, width / 2 + slack[block])
         # Distances of box centres from the planes, in units of the box's radius that way.
         planes[..., d] += np.einsum("cij,cj->ci", planes[..., :d], centre)
         planes[..., :d] *= width[:, None]
@@ -179,7 +185,8 @@ def _fill(
         members = cell[block][item]
         score = ((np.minimum(depth[kept], 1) + 2) * 2**20).astype(np.int64)
         np.maximum.at(best, box, score << 32 | members)
-        is_thin = (spaces.heights.take(cell[block], axis=0) < 2 * (radius - slack.sum())).any(1)
+        resolved = radius - 2 * np.einsum("cij,cj->ci", normals, slack[block])
+        is_thin = (spaces.heights.take(cell[block], axis=0) < 2 * resolved).any(axis=1)
         np.add.at(thin, box[is_thin[item]], 1)
         keys[filled : filled + len(box)] = box << 32 | members
         filled += len(box)

@@ -8,17 +8,18 @@ import torch
 from torch import Tensor
 
 from dolfinx_fosls.nn.chunks import in_chunks
-from dolfinx_fosls.nn.search.walk import OUTSIDE, UNDECIDED, Walker
+from dolfinx_fosls.nn.kernel import calls
+from dolfinx_fosls.nn.search.index import OUTSIDE, Index
+from dolfinx_fosls.nn.tracing import is_traced
 
-_CPU_CHUNK = 2**15
-_CPU_SEARCH_CHUNK = 2**12
+_CPU_CHUNK = 2**13
 _DEVICE_CHUNK = 2**18
 
 
 class Locator(torch.nn.Module):
     """Maps points (n, d) to the first cell whose half-spaces hold them, or to -1.
 
-    That is the cell which the network's third layer selects.
+    That is the cell which the network's third layer selects. The kernel finds the same one.
     """
 
     planes: Tensor
@@ -27,62 +28,54 @@ class Locator(torch.nn.Module):
     child: Tensor
     starts: Tensor
     candidates: Tensor
+    bounds: Tensor
 
-    def __init__(self, walker: Walker) -> None:
+    def __init__(self, index: Index) -> None:
         super().__init__()
-        self.walker = walker
-        self.register_buffer("planes", torch.from_numpy(walker.planes), persistent=False)
+        self.index = index
+        self.levels = index.tree.levels
+        self.register_buffer("planes", torch.from_numpy(index.planes), persistent=False)
+        self.register_buffer("bounds", torch.from_numpy(index.bounds), persistent=False)
         for name in ("axes", "strides", "child", "starts", "candidates"):
-            array = getattr(walker.tree, name)
+            array = getattr(index.tree, name)
             self.register_buffer(name, torch.from_numpy(array), persistent=False)
         # Candidates are tried in batches of growing length, each on the points still left.
         self.batches = [(0, 2), (2, 4)]
-        longest = int(np.diff(walker.tree.starts).max())
+        longest = int(np.diff(index.tree.starts).max())
         while (tried := self.batches[-1][1]) < longest:
             self.batches.append((tried, min(2 * tried, longest)))
 
     def forward(self, x: Tensor) -> Tensor:
-        if torch.compiler.is_compiling():
-            return self._search(x.detach().to(self.planes.dtype))
-        return _Locate.apply(x.detach(), self)
+        return self.locate(x.detach()) if is_traced() else _Locate.apply(x.detach(), self)
 
     def locate(self, given: Tensor) -> Tensor:
-        """The cells, for plain tensors only."""
+        """The cells, outside of function transforms only."""
         if given.is_meta:
             return given.new_empty(len(given), dtype=torch.int64)
         x = given.to(self.planes.dtype)
-        if x.is_cpu:
-            cell = in_chunks(self._walk, _CPU_CHUNK, x)
-            rest = torch.from_numpy(np.flatnonzero(cell.numpy() == UNDECIDED))
-            if len(rest):
-                cell[rest] = in_chunks(self._search, _CPU_SEARCH_CHUNK, x[rest])
-        else:
-            cell = in_chunks(self._search, _DEVICE_CHUNK, x)
-        if given.dtype == torch.float32 != x.dtype:
-            missed = torch.nonzero(cell == OUTSIDE)[:, 0]
-            if len(missed):
-                cell[missed] = in_chunks(self._search_nearby, _CPU_CHUNK, x[missed])
-        return cell
-
-    def _walk(self, x: Tensor) -> Tensor:
-        return torch.from_numpy(self.walker.locate(np.ascontiguousarray(x.numpy())))
+        rounded = given.dtype == torch.float32 != x.dtype
+        if calls.takes(x):
+            return torch.from_numpy(self.index.locate(calls.as_array(x), rounded))
+        search = self._search_nearby if rounded else self._search
+        return in_chunks(search, _CPU_CHUNK if x.is_cpu else _DEVICE_CHUNK, x)
 
     def _search_nearby(self, x: Tensor) -> Tensor:
-        """Cells for points that rounding to float32 may have pushed over the boundary."""
-        cell = x.new_full((len(x),), OUTSIDE, dtype=torch.int64)
+        """Also finds the points that rounding to float32 may have pushed over the boundary."""
+        cell = self._search(x)
         rounding = torch.finfo(torch.float32).eps * x.abs()
-        low, high = x.new_tensor(self.walker.low), x.new_tensor(self.walker.high)
-        near = torch.nonzero(((x + rounding >= low) & (x - rounding <= high)).all(1))[:, 0]
-        x, rounding = x[near], rounding[near]
-        for signs in product((-1.0, 1.0), repeat=x.shape[1]):
-            found = self._search(x, x + x.new_tensor(signs) * rounding, rounding.norm(dim=1))
-            cell[near] = torch.maximum(cell[near], found)
-        return cell
+        within = (x + rounding >= self.bounds[0]) & (x - rounding <= self.bounds[1])
+        near = torch.nonzero(within.all(1) & (cell == OUTSIDE))[:, 0]
+        x, rounding = x.index_select(0, near), rounding.index_select(0, near)
+        signs = x.new_tensor(list(product((-1.0, 1.0), repeat=x.shape[1])))
+        slack = rounding.square().sum(1).sqrt().repeat(len(signs))
+        probes = torch.cat([x + sign * rounding for sign in signs])
+        found = self._search(x.repeat(len(signs), 1), probes, slack)
+        return cell.scatter_reduce(0, near.repeat(len(signs)), found, "amax")
 
     def _boxes(self, x: Tensor) -> Tensor:
         x = x.masked_fill(x.isnan(), 0)
         grid = torch.zeros_like(x[:, 0], dtype=torch.int64)
-        for _ in range(self.walker.tree.levels):
+        for _ in range(self.levels):
             origin, scale, last = self.axes.index_select(0, grid).unbind(1)
             strides = self.strides.index_select(0, grid)
             place = torch.minimum(torch.relu((x - origin) * scale), last).long()
@@ -101,7 +94,7 @@ class Locator(torch.nn.Module):
         cell = torch.full_like(box, num_cells)
         for begin, end in self.batches:
             left = torch.nonzero((cell == num_cells) & (starts + begin < ends))[:, 0]
-            if not torch.compiler.is_compiling() and len(left) == 0:
+            if not is_traced() and len(left) == 0:
                 break
             slots = (
                 starts.index_select(0, left) + torch.arange(begin, end, device=x.device)[:, None]
