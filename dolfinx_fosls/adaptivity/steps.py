@@ -22,7 +22,8 @@ from dolfinx_fosls.errors import FoslsWarning, InputError, SingularMatrixError, 
 from dolfinx_fosls.mesh import Domain
 from dolfinx_fosls.mesh.bisection.lineage import lineage_of
 from dolfinx_fosls.problems import Problem
-from dolfinx_fosls.solvers import Solution, Solver
+from dolfinx_fosls.solvers import Solution
+from dolfinx_fosls.solvers.interface import Session
 
 
 @dataclass(frozen=True)
@@ -75,9 +76,11 @@ def _solve(
 ) -> tuple[Solution, list[Warning]]:
     with (
         warnings.catch_warnings(record=True, action="always", category=FoslsWarning) as caught,
-        Solver(problem, domain, degree, **options.for_solve) as solver,
+        Session(problem, domain, degree, **options.for_solve) as session,
     ):
-        solution = solver.solve_first(guess, lambda s: bool(options.tolerance_met(s, history)))
+        solution = session.solve(
+            session.forms, guess, lambda s: bool(options.tolerance_met(s, history))
+        )
     return solution, [cast(Warning, warning.message) for warning in caught]
 
 

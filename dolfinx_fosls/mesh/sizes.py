@@ -40,6 +40,11 @@ class CellSizes:
         """Areas in 2D."""
         return np.abs(self._determinants) / math.factorial(self.dim)
 
+    @property
+    def handedness(self) -> np.ndarray:
+        """The sign of the Jacobian's determinant."""
+        return np.sign(self._determinants)
+
     @cached_property
     def diameter(self) -> np.ndarray:
         """The longest edge."""

@@ -1,6 +1,7 @@
 """The de Rham spaces in which a system's fields live."""
 
 from dataclasses import dataclass
+from functools import cache
 from numbers import Integral
 from typing import Any, ClassVar
 
@@ -39,7 +40,7 @@ class Space:
 
     def element(self, mesh: Any, degree: int) -> Any:
         """The Basix element for `degree`."""
-        return basix.ufl.element(self.family, mesh.basix_cell(), degree, shape=self.shape or None)
+        return element_of(self.family, mesh.basix_cell(), degree, self.shape)
 
     def view(self, function: Expr) -> Expr:
         """A function or argument on this space, in the shape that residuals see."""
@@ -88,7 +89,7 @@ class VectorSpace(Space):
         return basix.ufl.mixed_element([row] * self.shape[0]) if self.shape else row
 
     def _row(self, cell: Any, degree: int) -> Any:
-        return basix.ufl.element(self.family, cell, degree)
+        return element_of(self.family, cell, degree)
 
     def view(self, function: Expr) -> Expr:
         if not self.shape:
@@ -113,7 +114,13 @@ class Stress(Hdiv):
     """Rows of a stress that is symmetric in the mean: BDM_1 at degree 1, where RT_1 would lock."""
 
     def _row(self, cell: Any, degree: int) -> Any:
-        return basix.ufl.element("BDM" if degree == 1 else "RT", cell, degree)
+        return element_of("BDM" if degree == 1 else "RT", cell, degree)
+
+
+@cache
+def element_of(family: str, cell: Any, degree: int, shape: tuple[int, ...] = ()) -> Any:
+    """A Basix element, built once."""
+    return basix.ufl.element(family, cell, degree, shape=shape or None)
 
 
 def count_dofs(space: fem.FunctionSpace) -> int:

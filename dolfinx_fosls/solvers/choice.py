@@ -12,6 +12,7 @@ import numpy as np
 
 from dolfinx_fosls.problems.forms.discretization import Discretization
 from dolfinx_fosls.solvers.algebra.direct import FACTORIZATIONS
+from dolfinx_fosls.solvers.algebra.hybrid import Hybrid
 from dolfinx_fosls.solvers.difficulty import Difficulty
 from dolfinx_fosls.solvers.equations import Equations
 
@@ -23,6 +24,8 @@ _SLOW_ITERATION_PAYS_FROM = 50_000
 _SLOWEST_FOR_CG = 100
 # Contrast times squared slenderness, beyond which rounding defeats the preconditioner.
 _WIDEST_FOR_ITERATION = 1e11
+# Beyond this, only GMRES's stricter passes find the flux in a good conductor.
+_WIDEST_FOR_SPLITTING = 1e5
 _ITERATIVE_OPTIONS = ("amg_", "ksp_rtol", "ksp_atol", "ksp_max_it", "ksp_type")
 
 
@@ -75,6 +78,13 @@ def way_to_minimise(difficulty: Difficulty, iterates: bool, options: Mapping[str
         if formulation.softened and difficulty.exceeds_normal_equations
         else "conservative"
     )
+
+
+def splits(equations: Equations, difficulty: Difficulty, options: Mapping[str, Any]) -> bool:
+    """Whether to solve for u and the flux one after the other. Collective."""
+    if not equations.lagrangian.splits or any(key.startswith("ksp_") for key in options):
+        return False
+    return difficulty.spread <= _WIDEST_FOR_SPLITTING and Hybrid.suits(equations)
 
 
 def iteration_budget(discretization: Discretization) -> int:

@@ -47,9 +47,10 @@ class Difficulty:
         """How much longer than thick the domain or a cell is; 1 for compact shapes."""
         sizes, comm = self.discretization.context.sizes, self.domain.comm
         volume = comm.allreduce(sizes.volume.sum())
-        extent = np.ptp(self.domain.bounding_box, axis=0).max()
+        sides = np.ptp(self.domain.bounding_box, axis=0)
+        thinness = (sides.max() ** self.dim / volume) ** (1 / (self.dim - 1))
         stretch = comm.allreduce((sizes.diameter / sizes.height).max(initial=0), op=MPI.MAX)
-        return float(max(1.0, extent**self.dim / volume / 2, stretch / 8))
+        return float(max(1.0, max(thinness, sides.max() / sides.min()) / 2, stretch / 8))
 
     @cached_property
     def fineness(self) -> float:
@@ -68,11 +69,6 @@ class Difficulty:
         """By how much the block preconditioner may underrate the energy of an error."""
         harmonic = _HARMONIC_SLOWNESS if self.has_harmonic_fields else 1.0
         return self.spread * harmonic
-
-    @property
-    def sensitivity(self) -> float:
-        """By how much the flux's imbalance or a faint region magnifies an algebraic error."""
-        return float(np.sqrt(self.traits.contrast) * self.slenderness * max(1, self.fineness / 1e3))
 
     @property
     def exceeds_normal_equations(self) -> bool:

@@ -13,10 +13,10 @@ from dolfinx_fosls.common.parallel import any_rank
 from dolfinx_fosls.errors import InputError
 from dolfinx_fosls.mesh.exchange import offset
 from dolfinx_fosls.mesh.functions import new_function
-from dolfinx_fosls.problems.forms.compiler import compile_forms
 from dolfinx_fosls.problems.forms.discretization import Discretization
 from dolfinx_fosls.problems.forms.formulation import Constrained
 from dolfinx_fosls.problems.forms.lagrangian import Lagrangian
+from dolfinx_fosls.problems.forms.recipes import derived_forms
 from dolfinx_fosls.problems.spaces import count_owned_dofs
 from dolfinx_fosls.solvers.algebra.matrices import Assembler, squared_row_norms
 from dolfinx_fosls.solvers.algebra.petsc import Owner
@@ -31,13 +31,15 @@ class Forms:
     ) -> None:
         self.discretization = discretization
         self.lagrangian = Lagrangian(discretization, constrained)
-        blocks, load = self.lagrangian.equations()
-        self.ufl_matrix = dict(_upright(block, form) for block, form in blocks.items())
-        everything = [*self.ufl_matrix.values(), *load.values()]
-        compiled = iter(compile_forms(discretization.mesh, everything))
-        self.matrix = {block: next(compiled) for block in self.ufl_matrix}
-        self.load = {name: next(compiled) for name in load}
+        compiled = derived_forms(discretization.mesh, self.lagrangian.description, self.derive)
+        self.matrix = {key: form for key, form in compiled.items() if isinstance(key, tuple)}
+        self.load = {key: form for key, form in compiled.items() if isinstance(key, str)}
         self.estimator = Estimator(discretization, self.lagrangian.functions)
+
+    def derive(self) -> dict[Any, ufl.Form]:
+        """The blocks by their pairs of names, and the loads by name."""
+        blocks, load = self.lagrangian.equations()
+        return dict(_upright(block, form) for block, form in blocks.items()) | load
 
 
 def _upright(block: tuple[str, str], form: ufl.Form) -> tuple[tuple[str, str], ufl.Form]:
@@ -55,9 +57,6 @@ class Equations:
 
     A vector holds, on each rank, the owned degrees of freedom of one unknown after the other.
     Fixed degrees of freedom have a unit row and column, and a zero load.
-
-    Attributes:
-        diagonals: Those of the fields' blocks.
     """
 
     def __init__(self, forms: Forms, own: Owner) -> None:
@@ -77,7 +76,7 @@ class Equations:
         self._blocks: dict[tuple[str, str], Any] = {}
         self.rhs = own(PETSc.Vec().createMPI((ends[-1], None), comm=self.comm))
         self.correction = own(self.rhs.duplicate())
-        self.diagonals = {name: self._checked_diagonal(name) for name in self.fields}
+        self._lumped: dict[str, np.ndarray] = {}
 
     def block(self, row: str, column: str) -> Any:
         """A block, assembled on first use; None where it is empty. Collective."""
@@ -98,13 +97,28 @@ class Equations:
         csr = (*(array.astype(PETSc.IntType) for array in arrays), 1.0 - self.free(row))
         return self.own(PETSc.Mat().createAIJ(((size, None),) * 2, csr=csr, comm=self.comm))
 
-    def _checked_diagonal(self, name: str) -> np.ndarray:
-        diagonal = self.own(self.block(name, name).getDiagonal()).array_r
-        if any_rank(self.comm, not np.isfinite(diagonal).all()):
-            raise self.forms.discretization.context.blame_non_finite()
-        if any_rank(self.comm, (diagonal <= 0).any()):
-            raise InputError(f"no residual determines {name!r} on a part of the mesh")
-        return diagonal
+    def lump(self, name: str, diagonal: np.ndarray) -> None:
+        """Let a diagonal stand for a field's block in norms, so that it need not be assembled."""
+        self._lumped[name] = np.where(self.free(name), diagonal, 1.0)
+
+    def check(self) -> None:
+        """Refuse blocks that are not finite, or leave a field open. Collective."""
+        self.diagonals  # noqa: B018
+
+    @cached_property
+    def diagonals(self) -> dict[str, np.ndarray]:
+        """Those of the fields' blocks, checked. Collective."""
+        result = {}
+        for name in self.fields:
+            diagonal = self._lumped.get(name)
+            if diagonal is None:
+                diagonal = self.own(self.block(name, name).getDiagonal()).array_r
+            if any_rank(self.comm, not np.isfinite(diagonal).all()):
+                raise self.forms.discretization.context.blame_non_finite()
+            if any_rank(self.comm, (diagonal <= 0).any()):
+                raise InputError(f"no residual determines {name!r} on a part of the mesh")
+            result[name] = diagonal
+        return result
 
     def schur_diagonal(self, multiplier: str) -> np.ndarray:
         """The diagonal of a multiplier's Schur complement, were the fields' blocks diagonal."""
@@ -146,11 +160,11 @@ class Equations:
         return matrix
 
     def count_nonzeros(self) -> int:
-        """About how many entries the matrix has on all ranks. Collective."""
-        return sum(
-            int(self.block(row, column).getInfo()["nz_used"]) * (1 if row == column else 2)
-            for row, column in self.forms.matrix
-        )
+        """About how many entries the matrix has on all ranks."""
+        sizes = {name: space.ufl_element().dim for name, space in self.spaces.items()}
+        per_cell = sum(sizes[r] * sizes[c] * (1 if r == c else 2) for r, c in self.forms.matrix)
+        # Neighbouring cells share about a third of their entries.
+        return int(0.7 * per_cell * self.forms.discretization.domain.num_cells)
 
     def free(self, name: str) -> np.ndarray:
         """Which of an unknown's owned degrees of freedom may change."""
@@ -160,13 +174,21 @@ class Equations:
 
     def assemble_load(self, forms: Forms) -> None:
         """Set `rhs` to the load of a correction to the current functions."""
-        for name, form in forms.load.items():
+        lagrangian = forms.lagrangian
+        # Conjugate fields have their data in the constraints alone.
+        is_idle = lagrangian.conjugates and not any_rank(
+            self.comm, any(function.x.array.any() for function in lagrangian.functions.values())
+        )
+        self.rhs.zeroEntries()
+        for name in self.multipliers if is_idle else forms.load:
             vector = new_function(self.spaces[name]).x
-            fem.assemble_vector(vector.array, form)
+            fem.assemble_vector(vector.array, forms.load[name])
             vector.scatter_reverse(la.InsertMode.add)
             part = self.rhs.array[self.slices[name]]
             part[:] = vector.array[: len(part)]
             part[self.fixed[name]] = 0
+        if not np.isfinite(self.rhs.norm(PETSc.NormType.N1)):
+            raise forms.discretization.context.blame_non_finite()
 
     def add_correction(self, functions: Mapping[str, fem.Function]) -> None:
         """Add `correction` to the fields and multipliers."""
@@ -176,6 +198,10 @@ class Equations:
 
     def energy(self, name: str, values: np.ndarray) -> float:
         """v . A v with a field's own block, for values that start with the owned ones."""
+        if (diagonal := self._lumped.get(name)) is not None:
+            squares = values[: len(diagonal)] ** 2
+            squares[self.fixed[name]] = 0
+            return float(self.comm.allreduce(diagonal @ squares))
         vector, image = self.block(name, name).createVecs()
         vector.array_w[:] = values[: vector.local_size] * self.free(name)
         self.block(name, name).mult(vector, image)

@@ -56,10 +56,63 @@ def solve(
         InputError: The problem is ill-posed or its data is invalid.
         SolverError: The matrix is singular, or the iteration did not converge.
     """
-    with Solver(
-        problem, domain, degree, solver, petsc_options, algebraic_tol=algebraic_tol
-    ) as once:
-        return once.solve_first(initial_guess)
+    with Session(problem, domain, degree, solver, petsc_options, algebraic_tol) as session:
+        return session.solve(session.forms, initial_guess)
+
+
+class Session(ExitStack):
+    """A problem's matrix with all that solves with it. Use it in a `with` block. Collective.
+
+    Attributes:
+        forms: Those of the problem.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        domain: Domain,
+        degree: int,
+        solver: str,
+        petsc_options: Mapping[str, Any] | None,
+        algebraic_tol: float = ALGEBRAIC_TOL,
+    ) -> None:
+        super().__init__()
+        self._minimiser = self.enter_context(Minimiser(solver, petsc_options, algebraic_tol))
+        self._auditor = self.enter_context(Auditor())
+        try:
+            self.forms = self._minimiser.set_up(self._discretize(problem, domain, degree))
+        except BaseException:
+            self.close()
+            raise
+
+    def __enter__(self) -> Self:
+        return self
+
+    def forms_of(self, problem: Problem) -> Forms:
+        """Those of another problem on the same mesh."""
+        first = self.forms.discretization
+        return self._minimiser.forms_of(self._discretize(problem, first.domain, first.degree))
+
+    def solve(
+        self, forms: Forms, guess: Guess, is_final: Callable[[Solution], bool] | None = None
+    ) -> Solution:
+        """The Solution takes over the functions of `forms`. See `Auditor` for `is_final`."""
+        minimiser, discretization = self._minimiser, forms.discretization
+        with minimiser.timed("discretize"):
+            _start_from(guess, discretization)
+        measured, details = minimiser.minimise(forms)
+        details["conservative"] = discretization.formulation.conservative is not None
+        with minimiser.timed("estimate"):
+            solution = self._auditor.solution(forms.estimator, measured, is_final, **details)
+        timings, minimiser.timings = minimiser.timings, {}
+        return replace(solution, timings=timings)
+
+    def _discretize(self, problem: Problem, domain: Domain, degree: int) -> Discretization:
+        problem = checked_problem(problem)
+        if needs_definite_matrix(self._minimiser.options):  # They were written for the plain form.
+            problem = problem.in_form(False)
+        with self._minimiser.timed("discretize"):
+            return problem.discretize(domain, degree)
 
 
 class Solver:
@@ -79,14 +132,9 @@ class Solver:
         *,
         algebraic_tol: float = ALGEBRAIC_TOL,
     ) -> None:
-        with ExitStack() as stack:
-            self._minimiser = stack.enter_context(Minimiser(solver, petsc_options, algebraic_tol))
-            self._auditor = stack.enter_context(Auditor())
-            with self._minimiser.timed("discretize"):
-                discretization = self._suited(problem).discretize(domain, degree)
-            self._forms: Forms | None = self._minimiser.set_up(discretization)
-            self._resources = stack.pop_all()
-        self._operator = _operator_digest(self._forms)
+        session = Session(problem, domain, degree, solver, petsc_options, algebraic_tol)
+        self._session: Session | None = session
+        self._operator = _operator_digest(session.forms)
 
     def solve(self, problem: Problem | None = None, *, initial_guess: Guess = None) -> Solution:
         """Solve `problem`, by default the first one with its data's present values.
@@ -94,50 +142,22 @@ class Solver:
         Raises:
             InputError: It differs from the first in more than its sources and boundary values.
         """
-        if self._forms is None:
+        if self._session is None:
             raise InputError("this Solver is closed")
-        first = self._forms.discretization
-        with self._minimiser.timed("discretize"):
-            discretization = self._suited(problem or first.problem).discretize(
-                first.domain, first.degree
+        first = self._session.forms.discretization
+        forms = self._session.forms_of(problem or first.problem)
+        if any_rank(first.domain.comm, _operator_digest(forms) != self._operator):
+            raise InputError(
+                "this problem has another matrix than the Solver's: only sources and boundary "
+                "values may change, not coefficients, length or where conditions hold"
             )
-            forms = self._minimiser.forms_of(discretization)
-            if any_rank(first.domain.comm, _operator_digest(forms) != self._operator):
-                raise InputError(
-                    "this problem has another matrix than the Solver's: only sources and boundary "
-                    "values may change, not coefficients, length or where conditions hold"
-                )
-        return self._solve(forms, initial_guess)
-
-    def solve_first(
-        self, guess: Guess, is_final: Callable[[Solution], bool] | None = None
-    ) -> Solution:
-        """Solve with the forms of the set-up, once. For use inside the package."""
-        assert self._forms is not None
-        return self._solve(self._forms, guess, is_final)
-
-    def _solve(
-        self, forms: Forms, guess: Guess, is_final: Callable[[Solution], bool] | None = None
-    ) -> Solution:
-        minimiser, discretization = self._minimiser, forms.discretization
-        with minimiser.timed("discretize"):
-            _start_from(guess, discretization)
-        measured, details = minimiser.minimise(forms)
-        details["conservative"] = discretization.formulation.conservative is not None
-        with minimiser.timed("estimate"):
-            solution = self._auditor.solution(forms.estimator, measured, is_final, **details)
-        timings, minimiser.timings = minimiser.timings, {}
-        return replace(solution, timings=timings)
-
-    def _suited(self, problem: Problem) -> Problem:
-        """Options that were written for the plain functional's definite matrix ask for it."""
-        problem = checked_problem(problem)
-        return problem.in_form(False) if needs_definite_matrix(self._minimiser.options) else problem
+        return self._session.solve(forms, initial_guess)
 
     def close(self) -> None:
         """Free the matrix and the solver. Solutions stay valid."""
-        self._resources.close()
-        self._forms = None
+        if self._session:
+            self._session.close()
+        self._session = None
 
     def __enter__(self) -> Self:
         return self
@@ -190,7 +210,9 @@ def _is_other_stress(given: fem.Function, function: fem.Function) -> bool:
 def _operator_digest(forms: Forms) -> bytes:
     """Equal for problems that have the same matrix on this rank."""
     digest = hashlib.sha1()
-    for block, form in forms.ufl_matrix.items():
+    for block, form in forms.derive().items():
+        if block not in forms.matrix:
+            continue
         # Quadrature may rise with the source's degree; the integrands tell the operator.
         plain = type(form)([integral.reconstruct(metadata={}) for integral in form.integrals()])
         digest.update(f"{block}{plain.signature()}".encode())

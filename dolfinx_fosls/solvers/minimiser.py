@@ -13,6 +13,7 @@ from dolfinx_fosls.solvers.algebra.direct import Direct
 from dolfinx_fosls.solvers.algebra.ksp import LinearSolver
 from dolfinx_fosls.solvers.algebra.petsc import Owner, checked_options
 from dolfinx_fosls.solvers.algebra.saddle import SaddleIteration
+from dolfinx_fosls.solvers.algebra.split import SplitIteration
 from dolfinx_fosls.solvers.difficulty import Difficulty
 from dolfinx_fosls.solvers.equations import Equations, Forms
 from dolfinx_fosls.solvers.measuring.estimator import Measurement
@@ -87,7 +88,9 @@ class Minimiser:
                 "with constraints the matrix is indefinite, so petsc_options cannot choose this "
                 "ksp_type or pc_type; leave them out, or pass conservative=False"
             )
-        iteration = SaddleIteration if equations.multipliers else ConjugateGradients
+        iteration: Any = SaddleIteration if equations.multipliers else ConjugateGradients
+        if iterates and choice.splits(equations, self._difficulty, self.options):
+            iteration = SplitIteration
         with self.timed("setup"):
             if iterates:
                 self._linear_solver = iteration(equations, self.options, self._difficulty, limit)

@@ -54,6 +54,7 @@ class Passes:
         equations, estimator = self.equations, self.forms.estimator
         with timed("estimate"):
             goal = self._goal(is_first=True)
+        estimates_error = self.linear_solver.estimates_error
         # On tiny cells, an imbalance far too small to move the fields still rules the estimate.
         polishes = _MAX_POLISHES * (
             bool(equations.multipliers)
@@ -66,7 +67,10 @@ class Passes:
             with timed("solve"):
                 self._correct(goal)
             with timed("estimate"):
-                before, needed = goal.functional, polishes or not equations.multipliers
+                before, needed = (
+                    goal.functional,
+                    polishes or estimates_error or not equations.multipliers,
+                )
                 self.measured = estimator.measure() if needed else None
                 goal = self._goal(is_first=False)
             if self._has_settled(goal):
@@ -131,12 +135,12 @@ class Passes:
         linear_solver, change = self.linear_solver, self._changes[-1]
         if linear_solver.error == 0:  # The user's own stopping rule holds.
             return True
-        if self.equations.multipliers:
-            return linear_solver.is_thorough and self._has_settled_with_multipliers(goal)
         # The margin keeps the rounding of CG's own running functional from forcing a pass.
         allowed = min(goal.fraction**2 * goal.functional, goal.ceiling)
         if linear_solver.error <= 1.1 * max(allowed, goal.floor):
             return True
+        if self.equations.multipliers:
+            return linear_solver.is_thorough and self._has_settled_with_multipliers(goal)
         small = max(min(_LAST_CORRECTION**2 * goal.functional, goal.ceiling), goal.floor)
         return linear_solver.is_thorough and change <= small
 

@@ -2,14 +2,17 @@
 
 import fcntl
 import hashlib
+import importlib.util
 import shutil
-from collections.abc import Iterator, Sequence
+import sysconfig
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
+import cffi
 import ffcx
 import ffcx.codegeneration.jit
 import ffcx.naming
@@ -21,15 +24,12 @@ from dolfinx.fem.forms import CompiledForm, get_integration_domains
 from dolfinx_fosls.common.parallel import any_rank, collective_errors, on_root
 from dolfinx_fosls.errors import FoslsError
 
-_compiled: dict[str, tuple[list[Any], Any]] = {}
+_compiled: dict[str, Any] = {}
 
 
 def compile_forms(mesh: Any, forms: Sequence[ufl.Form]) -> list[fem.Form]:
     """Do what `dolfinx.fem.form` does, with one run of the C compiler for all forms."""
-    key = hashlib.sha1("".join(form.signature() for form in forms).encode()).hexdigest()
-    if any_rank(mesh.comm, key not in _compiled):
-        _compiled[key] = _build_collectively(mesh.comm, key, forms)
-    kernels, module = _compiled[key]
+    kernels, module = compiled_kernels(mesh.comm, forms)
     return [
         fem.create_form(
             CompiledForm(form, kernel, module, "", np.float64),
@@ -41,6 +41,38 @@ def compile_forms(mesh: Any, forms: Sequence[ufl.Form]) -> list[fem.Form]:
         )
         for form, kernel in zip(forms, kernels, strict=True)
     ]
+
+
+def compiled_kernels(comm: MPI.Comm, forms: Sequence[ufl.Form]) -> tuple[list[Any], Any]:
+    """FFCx's objects for the forms, and the module that holds them. Collective."""
+
+    def build(folder: Path) -> tuple[list[Any], Any]:
+        options = ffcx.get_options({"scalar_type": np.float64})
+        jit_options = jit.get_options({"cache_dir": folder})
+        return ffcx.codegeneration.jit.compile_forms(list(forms), options=options, **jit_options)[
+            :2
+        ]
+
+    return _cached(comm, "".join(form.signature() for form in forms), build)
+
+
+def compile_library(comm: MPI.Comm, stem: str, source: str) -> Any:
+    """The cffi module of C code that marks its declarations, cached like forms. Collective."""
+
+    def build(folder: Path) -> Any:
+        name = f"{stem}_{folder.name}"
+        library = folder / f"{name}{sysconfig.get_config_var('EXT_SUFFIX')}"
+        if not library.exists():
+            builder = cffi.FFI()
+            builder.cdef(source.partition("/* DECLARATIONS */")[2].partition("/* END */")[0])
+            builder.set_source(name, source, extra_compile_args=["-O3", "-g0"])
+            builder.compile(tmpdir=str(folder))
+            (folder / f"{name}.c.cached").touch()
+        spec = importlib.util.spec_from_file_location(name, library)
+        assert spec is not None
+        return importlib.util.module_from_spec(spec)
+
+    return _cached(comm, source, build)
 
 
 def integrate(mesh: Any, forms: Sequence[ufl.Form]) -> np.ndarray:
@@ -57,19 +89,21 @@ def compile_expression(mesh: Any, expression: Any, points: np.ndarray) -> fem.Ex
         return fem.Expression(expression, points, MPI.COMM_SELF, None, options, np.float64)
 
 
-def _build_collectively(comm: MPI.Comm, key: str, forms: Sequence[ufl.Form]) -> Any:
-    def build() -> tuple[list[Any], Any]:
-        options = ffcx.get_options({"scalar_type": np.float64})
-        with _cache_folder(key) as folder:
-            jit_options = jit.get_options({"cache_dir": folder})
-            kernels, module, _ = ffcx.codegeneration.jit.compile_forms(
-                list(forms), options=options, **jit_options
-            )
-        return kernels, module
+def _cached(comm: MPI.Comm, identity: str, build: Callable[[Path], Any]) -> Any:
+    key = hashlib.sha1(identity.encode()).hexdigest()
+    if any_rank(comm, key not in _compiled):
+        _compiled[key] = _build_collectively(comm, key, build)
+    return _compiled[key]
 
-    built = on_root(comm, build)
+
+def _build_collectively(comm: MPI.Comm, key: str, build: Callable[[Path], Any]) -> Any:
+    def locked() -> Any:
+        with _cache_folder(key) as folder:
+            return build(folder)
+
+    built = on_root(comm, locked)
     with collective_errors(comm):
-        return built or build()
+        return built or locked()
 
 
 @contextmanager

@@ -1,7 +1,8 @@
 """What is minimised and under which constraints, and the linear equations of that minimum."""
 
 from collections.abc import Mapping
-from functools import partial
+from functools import cached_property, partial
+from typing import Any
 
 import ufl
 from ufl.algorithms import expand_derivatives
@@ -40,6 +41,7 @@ class Lagrangian:
         self.objective: list[Residual] = discretization.residuals
         self.constraints: Mapping[str, Constraint] = {}
         self.conjugates = constrained.conjugates if constrained else None
+        self.splits = bool(constrained and constrained.splits)
         if constrained:
             views = {name: self._add(name, kind) for name, kind in constrained.auxiliary.items()}
             if constrained.objective is not discretization.formulation.residuals:
@@ -55,6 +57,23 @@ class Lagrangian:
         self.functions[name] = new_function(space, name)
         self.fixed[name] = constrain(self.discretization.context, name, kind, space).dofs
         return kind.view(self.functions[name])
+
+    @cached_property
+    def description(self) -> list[Any]:
+        """All that the equations depend on, for `derived_forms`."""
+        items = [*self.functions, *self.functions.values(), self.discretization.degree]
+        items += [item for residual in self.objective for item in residual.description]
+        return items + [item for pair in self._integrands.values() for item in pair]
+
+    @cached_property
+    def _integrands(self) -> dict[str, tuple[Expr, Expr | None]]:
+        """Each constraint at its multiplier, and its softness there with a test function."""
+        result = {}
+        for name, constraint in self.constraints.items():
+            multiplier, softness = self.kinds[name].view(self.functions[name]), constraint.softness
+            softened = softness(multiplier, self._argument(name, 0)) if softness else None
+            result[name] = (constraint.integrand(multiplier), softened)
+        return result
 
     def equations(self) -> tuple[Blocks, dict[str, ufl.Form]]:
         """One block for each pair of unknowns that are coupled, and the load.
@@ -85,22 +104,18 @@ class Lagrangian:
                     matrix[row, column] = matrix.get((row, column), 0) + block
 
     def _add_constraint(self, name: str, matrix: Blocks, load: dict[str, ufl.Form]) -> None:
-        constraint = self.constraints[name]
-        test, trial = (self._argument(name, number) for number in (0, 1))
-        multiplier = self.kinds[name].view(self.functions[name])
-        tested, by_trial, by_multiplier = (
-            expand_derivatives(constraint.integrand(v)) for v in (test, trial, multiplier)
-        )
-        load[name] = -self._integral(tested)
+        (multiplied, softened), multiplier = self._integrands[name], self.functions[name]
+        test, trial = (ufl.Argument(self.spaces[name], number) for number in (0, 1))
+        multiplied = expand_derivatives(multiplied)
+        load[name] = -self._integral(ufl.replace(multiplied, {multiplier: test}))
         for field, function in self.discretization.functions.items():
             direction = ufl.TestFunction(function.function_space)
-            if not is_zero(block := linear_part(by_trial, function, direction)):
-                matrix[field, name] = self._integral(block)
-                reaction = self._integral(linear_part(by_multiplier, function, direction))
-                load[field] = load.get(field, 0) - reaction
-        if constraint.softness:
-            matrix[name, name] = -self._integral(constraint.softness(trial, test))
-            load[name] += self._integral(constraint.softness(multiplier, test))
+            if not is_zero(reaction := linear_part(multiplied, function, direction)):
+                matrix[field, name] = self._integral(ufl.replace(reaction, {multiplier: trial}))
+                load[field] = load.get(field, 0) - self._integral(reaction)
+        if softened is not None:
+            matrix[name, name] = -self._integral(ufl.replace(softened, {multiplier: trial}))
+            load[name] += self._integral(softened)
 
     def _argument(self, name: str, number: int) -> Expr:
         return self.kinds[name].view(ufl.Argument(self.spaces[name], number))

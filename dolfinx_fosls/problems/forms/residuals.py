@@ -24,18 +24,43 @@ class Residual:
     """One term of the functional: the integral of |expression|^2.
 
     Attributes:
-        expression: Affine in the discretization's functions, with derivatives expanded.
+        stated: The expression as the problem gave it, affine in the discretization's functions.
         kind: "cell" or "exterior_facet".
         entities: Owned cells, or flat (cell, local facet) pairs; None for all.
-        quadrature_degree: Of the rule that defines the functional.
+        given_degree: Of the quadrature, if the problem chose one.
         number: Its position among the system's residuals.
+        degree: Of the elements.
+        dim: Of the mesh.
     """
 
-    expression: Expr
+    stated: Expr
     kind: str
     entities: np.ndarray | None
-    quadrature_degree: int
+    given_degree: int | None
     number: int
+    degree: int
+    dim: int
+
+    @functools.cached_property
+    def expression(self) -> Expr:
+        """With derivatives expanded."""
+        return expand_derivatives(self.stated)
+
+    @functools.cached_property
+    def quadrature_degree(self) -> int:
+        """Of the rule that defines the functional."""
+        chosen = self.given_degree
+        chosen = 2 * data_degree(self.expression, self.degree) if chosen is None else int(chosen)
+        return _with_positive_weights(chosen, self.dim - (self.kind != "cell"))
+
+    @property
+    def description(self) -> list[Any]:
+        """All that its forms depend on, for `derived_forms`."""
+        return [
+            self.stated,
+            self.entities,
+            (self.kind, self.given_degree, self.number, self.degree),
+        ]
 
     def measure(self, mesh: Any, degree: int | None = None) -> ufl.Measure:
         """Where to integrate. A lower `degree` may be given for a polynomial integrand."""
@@ -83,16 +108,14 @@ def split_measures(stated: Any) -> list[tuple[Expr, ufl.Measure]]:
 def normalise(
     number: int, expression: Expr, measure: ufl.Measure, domain: Domain, degree: int
 ) -> Residual:
-    """Expand derivatives, list the integration entities and choose the quadrature."""
+    """List the integration entities."""
     kind = measure.integral_type()
     if kind not in ("cell", "exterior_facet"):
         raise UnsupportedError(
             f"residual {number} uses {kind} integrals; only dx and ds are supported"
         )
-    expression = expand_derivatives(expression)
-    chosen = measure.metadata().get("quadrature_degree", 2 * data_degree(expression, degree))
-    chosen = _with_positive_weights(int(chosen), domain.dim - (kind != "cell"))
-    return Residual(expression, kind, _entities(measure, domain), chosen, number)
+    given = measure.metadata().get("quadrature_degree")
+    return Residual(expression, kind, _entities(measure, domain), given, number, degree, domain.dim)
 
 
 @functools.cache

@@ -7,7 +7,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl import classes
-from ufl.algorithms import expand_derivatives, extract_arguments
+from ufl.algorithms import expand_derivatives
 from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
 
 from dolfinx_fosls.errors import InputError
@@ -73,11 +73,13 @@ def check_constraint(name: str, integrand: Any, test: Expr, views: Mapping[str, 
         slope = linear_part(integrand, function, ufl.Coefficient(function.function_space))
         if _fields_in(slope, functions) or any(_fields_in(b, {field: function}) for b in branches):
             raise InputError(f"{name} is not affine in {field!r}; the PDE must be linear")
-    if arguments := extract_arguments(test):
-        try:
-            check_integrand_arity(expand_derivatives(integrand), arguments)
-        except ArityMismatch:
-            raise InputError(f"{name} is not linear in its test function") from None
+    (tester,) = {node for node in nodes(test) if isinstance(node, classes.FormArgument)}
+    argument = ufl.TestFunction(tester.ufl_function_space())
+    try:
+        tested = expand_derivatives(ufl.replace(integrand, {tester: argument}))
+        check_integrand_arity(tested, [argument])
+    except ArityMismatch:
+        raise InputError(f"{name} is not linear in its test function") from None
 
 
 def _check_branches(residual: Residual, functions: Mapping[str, fem.Function]) -> None:

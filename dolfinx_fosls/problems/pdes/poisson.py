@@ -73,7 +73,7 @@ class Poisson(StationaryPDE):
             return [EnergyError("u", energy, a, reach, shares={1: 1.0}, balance=balance)]
 
         conserves = self._conserves(by_default=False)
-        constrained = Constrained(objective, laws, ("sigma", "u"))
+        constrained = Constrained(objective, laws, ("sigma", "u"), splits=conserves)
         return Formulation(
             boundary.impose(self.spaces(context.dim)),
             residuals,

@@ -6,20 +6,20 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_fosls.solvers.algebra.ksp import Goal, LinearSolver
+from dolfinx_fosls.solvers.algebra.ksp import GREATEST_REDUCTION, Goal, LinearSolver
 from dolfinx_fosls.solvers.difficulty import Difficulty
 from dolfinx_fosls.solvers.equations import Equations
 from dolfinx_fosls.solvers.preconditioning.blocks import BlockPreconditioner
 from dolfinx_fosls.solvers.preconditioning.cycles import AMG_OPTIONS
 
 _OWN_TEST = {"ksp_rtol", "ksp_atol", "ksp_type", "ksp_norm_type", "ksp_convergence_test", "pc_type"}
-# Beyond this, the running residual and functional are lost in rounding, and CG starts anew.
-_GREATEST_REDUCTION = 1e-10
 _LEAST_EIGENVALUE = 1e-12
 
 
 class ConjugateGradients(LinearSolver):
     """CG with one cycle per field, unless the options name other methods."""
+
+    estimates_error = True
 
     def __init__(
         self, equations: Equations, options: Mapping[str, Any], difficulty: Difficulty, limit: int
@@ -31,7 +31,7 @@ class ConjugateGradients(LinearSolver):
 
     def _defaults(self) -> dict[str, Any]:
         pc_type = self.given.get("pc_type", "python")
-        defaults = {"ksp_type": "cg", "ksp_rtol": _GREATEST_REDUCTION, "ksp_max_it": self.limit}
+        defaults = {"ksp_type": "cg", "ksp_rtol": GREATEST_REDUCTION, "ksp_max_it": self.limit}
         defaults["pc_type"] = pc_type
         if pc_type == "fieldsplit":
             defaults["pc_fieldsplit_type"] = "additive"  # CG needs symmetry
@@ -45,6 +45,7 @@ class ConjugateGradients(LinearSolver):
 
     def _set_up(self) -> None:
         equations, ksp, pc_type = self.equations, self.ksp, self.options["pc_type"]
+        equations.check()
         blocks_suffice = pc_type in ("python", "fieldsplit", "none")
         matrix = equations.matrix if blocks_suffice else self.own(equations.monolithic())
         ksp.setOperators(matrix)
@@ -83,5 +84,5 @@ class ConjugateGradients(LinearSolver):
         self.error = norm**2 / self._least_eigenvalue
         if self.error <= max(allowed, goal.floor):
             return reasons.CONVERGED_ATOL
-        self.is_thorough = norm <= _GREATEST_REDUCTION * self._initial
+        self.is_thorough = norm <= GREATEST_REDUCTION * self._initial
         return reasons.CONVERGED_RTOL if self.is_thorough else reasons.ITERATING

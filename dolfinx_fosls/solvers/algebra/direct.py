@@ -40,6 +40,7 @@ class Direct(LinearSolver):
 
     def _set_up(self) -> None:
         equations = self.equations
+        equations.check()
         matrix = self.own(equations.monolithic())
         self._scales = self.own(equations.rhs.duplicate())
         self._scaled_rhs = self.own(equations.rhs.duplicate())

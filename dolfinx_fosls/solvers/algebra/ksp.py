@@ -12,6 +12,8 @@ from dolfinx_fosls.errors import InputError, SolverError, warn
 from dolfinx_fosls.solvers.algebra.petsc import Owner, new_prefix, options_in_force, petsc_errors
 from dolfinx_fosls.solvers.equations import Equations
 
+# Beyond this, an iteration's running residual is lost in rounding, and a new pass takes over.
+GREATEST_REDUCTION = 1e-10
 _REASONS = {
     value: name
     for name, value in vars(PETSc.KSP.ConvergedReason).items()
@@ -44,12 +46,14 @@ class LinearSolver(ABC):
     """Solves `equations.matrix @ correction = rhs`, any number of times.
 
     Attributes:
-        error: After a solve, the squared algebraic error, if the method can estimate it.
+        estimates_error: Whether it can estimate its algebraic error.
+        error: After a solve, the squared algebraic error; infinite if unknown.
         is_thorough: The last solve removed nearly all the error that there was, so a small
             correction shows that there was little.
     """
 
     method: ClassVar[str] = "iterative"
+    estimates_error = False
 
     def __init__(self, equations: Equations, options: Mapping[str, Any]) -> None:
         self.equations, self.own, self.prefix = equations, Owner(), new_prefix()

@@ -1,7 +1,7 @@
 """GMRES for equations with multipliers, preconditioned by one sweep over the unknowns."""
 
 from collections.abc import Mapping
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,17 +10,19 @@ from petsc4py import PETSc
 from dolfinx_fosls.errors import SolverError
 from dolfinx_fosls.problems.spaces import L2
 from dolfinx_fosls.solvers.algebra.hybrid import TRACES, Hybrid
-from dolfinx_fosls.solvers.algebra.ksp import Goal, LinearSolver
+from dolfinx_fosls.solvers.algebra.ksp import GREATEST_REDUCTION, Goal, LinearSolver
 from dolfinx_fosls.solvers.algebra.petsc import Owner
 from dolfinx_fosls.solvers.difficulty import Difficulty
 from dolfinx_fosls.solvers.equations import Equations
 from dolfinx_fosls.solvers.preconditioning.blocks import CycleBuilder
-from dolfinx_fosls.solvers.preconditioning.cycles import AMG_OPTIONS, Cycle, Diagonal, Smoothed
+from dolfinx_fosls.solvers.preconditioning.cycles import AMG_OPTIONS, Cycle, Diagonal
 
-# The preconditioned residual's share of the fields, for each unit of `algebraic_tol`.
-_TOLERANCE = 2e-7
-# The most that one run reduces the residual: the first, and those that repair its rounding.
-_REDUCTIONS = (1e-10, 1e-6)
+# The most that one run reduces the residual; on tiny cells or at high contrast it goes further.
+_REDUCTION = 1e-6
+# Up to this spread, the estimate tells when to stop. Beyond, passes go on until nothing moves.
+_WIDEST_FOR_ESTIMATE = 1e3
+# The residual's share of the fields there, for each unit of `algebraic_tol`.
+_STRICT_TOLERANCE = 2e-6
 # A new pass takes the place of GMRES's own restart, since its residual is more accurate.
 _RESTART = 200
 
@@ -43,6 +45,9 @@ class SaddleIteration(LinearSolver):
         self.difficulty, self.limit = difficulty, limit
         self._is_users_rule = bool({"ksp_rtol", "ksp_atol", "ksp_max_it"} & set(options))
         self._spent = 0
+        self.estimates_error = (
+            difficulty.spread <= _WIDEST_FOR_ESTIMATE and not difficulty.exceeds_normal_equations
+        )
         super().__init__(equations, options)
 
     def _defaults(self) -> dict[str, Any]:
@@ -88,12 +93,7 @@ class SaddleIteration(LinearSolver):
         steps = [_Step(name, field, cycle(field), 1) for field, name in determined.items()]
         steps += [_Step(name, name, cycle(name), 1) for name in fields if name not in pressures]
         if hybrid := self.hybrid:
-            matrix, coarse = hybrid.facet_matrix, [(hybrid.trace, cycle(hybrid.potential))]
-            smoothed = Smoothed(matrix, coarse, self.own)
-            on_facets = builder.with_stretched_cells(
-                smoothed, matrix, hybrid.flux, hybrid.has_trace
-            )
-            steps.append(_Step(TRACES, TRACES, on_facets, -1))
+            steps.append(_Step(TRACES, TRACES, hybrid.cycle(builder, cycle(hybrid.potential)), -1))
         steps += [_Step(name, name, cycle(name), 1) for name in pressures]
         steps += [_Step(field, name, cycle(field), 1) for field, name in determined.items()]
         solved = {step.column for step in steps}
@@ -107,20 +107,40 @@ class SaddleIteration(LinearSolver):
         reduced = self.hybrid.condense(load) if self.hybrid else load
         self._rhs.array_w[:] = np.concatenate([reduced[name] for name in blocks.slices])
         self._spent *= not goal.is_first
-        if {"ksp_rtol", "ksp_atol"} & set(self.given):
-            self.error = 0.0
-        else:
-            share = _TOLERANCE * goal.fraction / self.difficulty.sensitivity
-            least = _REDUCTIONS[not (goal.is_first or self.difficulty.exceeds_normal_equations)]
-            atol = max(10 * share * np.sqrt(goal.size), np.finfo(float).tiny)
-            self.ksp.setTolerances(rtol=max(share / 10, least), atol=atol)
+        is_users_rule = bool({"ksp_rtol", "ksp_atol"} & set(self.given))
+        if not is_users_rule:
+            self._aim_at(goal)
         self._run(self._rhs, self._result)
+        if is_users_rule:
+            self.error = 0.0
+        elif self.estimates_error:
+            self.error = max((self.ksp.norm * self._sensitivity) ** 2, np.finfo(float).tiny)
         result = self._result.array_r / blocks.scales
         found = {name: result[part] for name, part in blocks.slices.items()}
         if self.hybrid:
             found |= self.hybrid.expand(load, found)
         equations.correction.array_w[:] = np.concatenate([found[name] for name in equations.slices])
         return int(self.ksp.its)
+
+    @cached_property
+    def _sensitivity(self) -> float:
+        """By how much the estimate or a slow mode may exceed the preconditioned residual."""
+        difficulty = self.difficulty
+        has_pressure = len(self.blocks.slices) > 2
+        slow_modes = 3 * difficulty.slenderness ** (2 if has_pressure else 0)
+        return float(
+            np.sqrt(difficulty.traits.contrast) * max(slow_modes, difficulty.fineness / 20)
+        )
+
+    def _aim_at(self, goal: Goal) -> None:
+        if self.estimates_error:
+            allowed = max(min(goal.fraction**2 * goal.functional, goal.ceiling), goal.floor)
+            # The margin is for the estimate, which the pass will lower.
+            reduction, enough = _REDUCTION, np.sqrt(allowed) / self._sensitivity / 2
+        else:
+            reduction = GREATEST_REDUCTION
+            enough = _STRICT_TOLERANCE * goal.fraction * np.sqrt(goal.size) / self._sensitivity
+        self.ksp.setTolerances(rtol=reduction, atol=max(enough, np.finfo(float).tiny))
 
     def _check(self, is_finite: bool) -> None:
         ksp, self.is_thorough = self.ksp, True
@@ -129,7 +149,7 @@ class SaddleIteration(LinearSolver):
         if not is_cut_off or self._is_users_rule:
             return super()._check(is_finite)
         norms = ksp.getConvergenceHistory()
-        self.is_thorough = norms[-1] <= _REDUCTIONS[1] * norms[0]
+        self.is_thorough = norms[-1] <= _REDUCTION * norms[0]
         if self._spent >= self.limit:
             raise SolverError(f"the iterative solver did not converge in {self._spent} iterations")
 

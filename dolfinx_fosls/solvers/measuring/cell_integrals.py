@@ -1,15 +1,17 @@
 """Integrals cell by cell, all compiled together."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
 from dolfinx_fosls.mesh.functions import function_space, new_function
-from dolfinx_fosls.problems.forms.compiler import compile_forms
 from dolfinx_fosls.problems.forms.discretization import Discretization
 from dolfinx_fosls.problems.forms.formulation import Term
+from dolfinx_fosls.problems.forms.recipes import derived_forms
 from dolfinx_fosls.problems.forms.residuals import Residual
 from dolfinx_fosls.problems.forms.symbolic import Expr
 
@@ -25,26 +27,35 @@ class CellIntegrals:
         self._space = function_space(self.mesh, ("DG", 0))
         self._dofs = self._space.dofmap.list[: discretization.context.sizes.count, 0]
         self._test = ufl.TestFunction(self._space)
-        self._stated: list[ufl.Form] = []
-        self._compiled: list[fem.Form] = []
+        self._stated: list[Any] = []
+        self._pending: dict[int, Callable[[], ufl.Form]] = {}
+        self._compiled: dict[int, fem.Form] = {}
 
     def of_residual(self, residual: Residual) -> Integral:
         """Of its square."""
-        return self._add(residual.squared(self.mesh, self._test))
+        return self._of_sum([residual])
 
     def of_squares(self, terms: Sequence[Expr | Term]) -> Integral:
         """Of the sum of their squares."""
         residuals = self.discretization.state(lambda **_: terms) if terms else []
         parts = [self.of_residual(r) for r in residuals if r.entities is not None]
-        if whole := [r.squared(self.mesh, self._test) for r in residuals if r.entities is None]:
-            parts.append(self._add(sum(whole)))
-        return lambda: np.maximum(sum((part() for part in parts), np.zeros(len(self._dofs))), 0)
+        if whole := [r for r in residuals if r.entities is None]:
+            parts.append(self._of_sum(whole))
+        zeros = np.zeros(len(self._dofs))
+        return lambda: np.maximum(sum((part() for part in parts), zeros), 0) if parts else zeros
 
     def of_means(self, residual: Residual) -> Integral:
         """Of the square of its mean on the cell."""
-        value, measure = residual.expression, residual.measure(self.mesh)
-        parts = [self._add(value[i] * self._test * measure) for i in np.ndindex(value.ufl_shape)]
-        return lambda: sum(part() ** 2 for part in parts) / self.discretization.context.sizes.volume
+        mesh, test, sizes = self.mesh, self._test, self.discretization.context.sizes
+
+        def form(index: tuple[int, ...]) -> ufl.Form:
+            return residual.expression[index] * test * residual.measure(mesh)
+
+        parts = [
+            self._add([("mean", index), *residual.description], partial(form, index))
+            for index in np.ndindex(residual.stated.ufl_shape)
+        ]
+        return lambda: sum(part() ** 2 for part in parts) / sizes.volume
 
     def roots(self, squares: np.ndarray, name: str) -> fem.Function:
         """A DG0 Function with the roots of values on the owned cells. Collective."""
@@ -53,16 +64,28 @@ class CellIntegrals:
         function.x.scatter_forward()
         return function
 
-    def _add(self, form: ufl.Form) -> Integral:
-        stated, compiled, number = self._stated, self._compiled, len(self._stated)
+    def _of_sum(self, residuals: list[Residual]) -> Integral:
+        mesh, test = self.mesh, self._test
+        stated = [("squares", len(residuals)), *(i for r in residuals for i in r.description)]
+        return self._add(stated, lambda: sum(r.squared(mesh, test) for r in residuals))
+
+    def _add(self, description: list[Any], form: Callable[[], ufl.Form]) -> Integral:
+        # Not through self, which would then be part of a cycle and keep the mesh alive.
+        stated, pending, compiled = self._stated, self._pending, self._compiled
         mesh, dofs, size = self.mesh, self._dofs, len(self._space.dofmap.list)
-        stated.append(form)
+        number = len(compiled) + len(pending)
+        stated += [number, *description]
+        pending[number] = form
 
         def integral() -> np.ndarray:
-            if number >= len(compiled):
-                compiled.extend(compile_forms(mesh, stated[len(compiled) :]))
+            if number not in compiled:
+                compiled.update(
+                    derived_forms(mesh, stated, lambda: {n: f() for n, f in pending.items()})
+                )
+                stated.clear()
+                pending.clear()
             values = np.zeros(size)
             fem.assemble_vector(values, compiled[number])
-            return values[dofs]
+            return values.take(dofs)
 
         return integral

@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import fem
 
@@ -159,22 +161,27 @@ class _Part:
             misfit += gradient_error(self.discretization, stated.name, *stated.gradients)
         whole = imbalance = zeros
         if stated.balance:
-            # On a tiny cell, the flux's last digits make a large divergence.
-            noise = _ROUNDING * self._dof_squares(stated.flux) / self.sizes.volume
             weighted = residuals[stated.balance.number]
-            weighted[weighted < self.weight**2 * noise] = 0
             whole = weighted / self.weight**2
             imbalance = np.minimum(self._means() / self.weight**2, whole)
-            imbalance[imbalance < noise] = 0
+            # On a tiny cell, the flux's last digits make a large divergence.
+            net, ceiling = (
+                imbalance * self.sizes.volume,
+                _ROUNDING * self._most_dof_squares(stated.flux),
+            )
+            cells = np.flatnonzero(net < ceiling)
+            noise = _ROUNDING * self._dof_squares(stated.flux, cells) / self.sizes.volume[cells]
+            imbalance[cells[imbalance[cells] < noise]] = 0
+            cells = cells[whole[cells] < noise]
+            weighted[cells] = whole[cells] = 0
         unseen = zeros
         for probe in (probes[name] for name in stated.sources if name in probes):
             seen = 4 * whole + _ROUNDING * probe.size if stated.balance else 0.01 * probe.size
             unseen = unseen + probe.unseen * (probe.unseen > seen)
         dirichlet = self._dirichlet()
-        sums = [
-            dirichlet.sum(),
-            (self._dof_squares(stated.name) * self._facet_size())[dirichlet > 0].sum(),
-        ]
+        cells = np.flatnonzero(dirichlet)
+        facets = self.sizes.volume[cells] / self.sizes.height[cells]
+        sums = [dirichlet.sum(), self._dof_squares(stated.name, cells) @ facets]
         misfit_sum, data_sum = self.comm.allreduce(np.array(sums))
         return Shares(
             misfit,
@@ -196,23 +203,30 @@ class _Part:
             + shares.field_data / along_boundary
         )
 
-    def magnitude(self) -> np.ndarray:
-        """The energy that the fields would have if their coefficients had random signs."""
-        kinds, sizes = self.discretization.formulation.fields, self.sizes
-        result = np.zeros(sizes.count)
-        if isinstance(kinds[self.stated.name], H1):
-            roughness = self._stiffness * sizes.volume / sizes.height**2
-            result += roughness * self._dof_squares(self.stated.name)
-        if isinstance(kinds[self.stated.flux], Hdiv):
-            size = sizes.diameter**2 / sizes.volume / self._stiffness
-            result += size * self._dof_squares(self.stated.flux)
-        return result
+    def magnitude(self) -> float:
+        """The most energy that the fields could have on this rank, with coefficients of this size."""
+        kinds, sizes, stated = self.discretization.formulation.fields, self.sizes, self.stated
+        result = 0.0
+        if isinstance(kinds[stated.name], H1):
+            roughness = self._stiffness @ (sizes.volume / sizes.height**2)
+            result += roughness * self._most_dof_squares(stated.name)
+        if isinstance(kinds[stated.flux], Hdiv):
+            # The largest flux values belong to the largest cells.
+            energies = sizes.diameter**2 / sizes.volume / self._stiffness
+            size = sizes.count * energies.min() if sizes.count else 0.0
+            result += size * self._most_dof_squares(stated.flux)
+        return float(result)
 
-    def _facet_size(self) -> np.ndarray:
-        return self.sizes.volume / self.sizes.height
+    def _most_dof_squares(self, name: str) -> float:
+        """A bound of `_dof_squares`, the same on all ranks."""
+        function = self.discretization.functions[name]
+        largest = self.comm.allreduce(np.abs(function.x.array).max(initial=0), MPI.MAX)
+        return float(function.ufl_element().dim * largest**2)
 
-    def _dof_squares(self, name: str) -> np.ndarray:
+    def _dof_squares(self, name: str, cells: np.ndarray) -> np.ndarray:
         function = self.discretization.functions[name]
         dofmap = function.function_space.dofmap
-        nodes = (function.x.array.reshape(-1, dofmap.bs) ** 2).sum(axis=1)
-        return nodes[dofmap.list[: self.sizes.count]].sum(axis=1)
+        values = function.x.array.reshape(-1, dofmap.bs).take(
+            dofmap.list.take(cells, axis=0), axis=0
+        )
+        return np.einsum("cij,cij->c", values, values)

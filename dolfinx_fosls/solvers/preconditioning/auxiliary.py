@@ -7,7 +7,6 @@ free of the cancellation that those suffer on tiny cells.
 from collections.abc import Callable, Sequence
 from copy import copy
 from functools import partial
-from typing import Any
 
 import ufl
 from dolfinx import fem
@@ -15,6 +14,7 @@ from ufl import classes
 from ufl.algorithms import expand_derivatives
 
 from dolfinx_fosls.problems.forms.lagrangian import Lagrangian
+from dolfinx_fosls.problems.forms.recipes import derived_forms
 from dolfinx_fosls.problems.forms.residuals import linear_parts
 from dolfinx_fosls.problems.forms.symbolic import Expr, is_zero, polynomial_degree, rewrite
 from dolfinx_fosls.solvers.preconditioning.transfer import count_rows
@@ -27,10 +27,8 @@ class Energy:
     """The form (L v, L w) of one field, with the other fields at zero."""
 
     def __init__(self, lagrangian: Lagrangian, name: str) -> None:
-        function = lagrangian.functions[name]
-        self.num_rows = count_rows(function.function_space)
-        parts = [(r, linear_parts(r, {name: function}, 0)) for r in lagrangian.objective]
-        self.parts = [(residual, part[name]) for residual, part in parts if part]
+        self.lagrangian, self.name = lagrangian, name
+        self.num_rows = count_rows(lagrangian.spaces[name])
         self.fields: Sequence[Field] = [lambda v: v]
         self.in_kernel = False
 
@@ -45,20 +43,26 @@ class Energy:
         other.in_kernel = in_kernel
         return other
 
-    def form(self, space: fem.FunctionSpace) -> ufl.Form | None:
-        """The bilinear form on an auxiliary space; None if it vanishes."""
-        arguments = [ufl.Argument(space, number) for number in (0, 1)]
-        form: Any = None
-        for field in self.fields:
-            values = [field(argument) for argument in arguments]
-            for residual, part in self.parts:
-                test, trial = (_substitute(part, value, self.in_kernel) for value in values)
+    def form(self, space: fem.FunctionSpace) -> fem.Form | None:
+        """The bilinear form on an auxiliary space; None if it vanishes. Collective."""
+        values = [[field(ufl.Argument(space, n)) for n in (0, 1)] for field in self.fields]
+        stated = [self.name, self.in_kernel, *(test for test, _ in values)]
+        stated += self.lagrangian.description
+        return derived_forms(space.mesh, stated, lambda: self._derive(values)).get(self.name)
+
+    def _derive(self, values: list[list[Expr]]) -> dict[str, ufl.Form]:
+        lagrangian, terms = self.lagrangian, []
+        for residual in lagrangian.objective:
+            part = linear_parts(residual, {self.name: lagrangian.functions[self.name]}, 0)
+            for pair in values if part else ():
+                test, trial = (_substitute(part[self.name], v, self.in_kernel) for v in pair)
                 if not is_zero(test):
                     degree = polynomial_degree(test)
-                    measure = residual.measure(space.mesh, None if degree is None else 2 * degree)
-                    term = ufl.inner(trial, test) / len(self.fields) * measure
-                    form = term if form is None else form + term
-        return form
+                    measure = residual.measure(
+                        lagrangian.mesh, None if degree is None else 2 * degree
+                    )
+                    terms.append(ufl.inner(trial, test) / len(values) * measure)
+        return {self.name: sum(terms)} if terms else {}
 
     def _in_row(self, vector: Field, row: int, v: Expr) -> Expr:
         value = vector(v)

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import basix.ufl
+import basix
 import numpy as np
 import ufl
 from dolfinx import fem, la
@@ -19,8 +19,7 @@ from scipy.sparse import csr_array, eye_array, kron
 from dolfinx_fosls.common.parallel import any_rank
 from dolfinx_fosls.mesh.functions import function_space, new_function
 from dolfinx_fosls.problems import H1, L2, Hcurl, Hdiv
-from dolfinx_fosls.problems.forms.compiler import compile_forms
-from dolfinx_fosls.problems.spaces import count_owned_dofs
+from dolfinx_fosls.problems.spaces import count_owned_dofs, element_of
 from dolfinx_fosls.solvers.algebra.cells import cell_dofs
 from dolfinx_fosls.solvers.algebra.matrices import from_rows, zero_columns
 from dolfinx_fosls.solvers.algebra.petsc import Owner
@@ -173,7 +172,7 @@ class CycleBuilder:
         fixed.scatter_forward()
         free = fixed.array[: count_owned_dofs(space)] == 0
 
-        operator = self.own(self.assemble(compile_forms(self.mesh, [form])[0], free))
+        operator = self.own(self.assemble(form, free))
         _make_definite(operator)
         cycle = make_cycle(operator, free)
         ghosts = (block * copies * index_map.ghosts[:, None] + np.arange(block * copies)).ravel()
@@ -185,8 +184,7 @@ class CycleBuilder:
         ]
 
     def _space(self, family: str, degree: int, shape: tuple[int, ...] = ()) -> fem.FunctionSpace:
-        element = basix.ufl.element(family, self.mesh.basix_cell(), degree, shape=shape or None)
-        return function_space(self.mesh, element)
+        return function_space(self.mesh, element_of(family, self.mesh.basix_cell(), degree, shape))
 
 
 def _make_definite(operator: Any) -> None:

@@ -72,10 +72,17 @@ class Smoothed:
         subspaces: For each, the matrix from it and a cycle on it.
         own: Takes the work vectors.
         sweeps: How many before, and again after: 1, or an even number.
+        by_blocks: Let PETSc invert the blocks of rows that share a pattern. With div-div or
+            curl-curl those are nearly singular on tiny cells, which makes the sweep indefinite.
     """
 
     def __init__(
-        self, matrix: Any, subspaces: Sequence[tuple[Any, Cycle]], own: Owner, sweeps: int = 2
+        self,
+        matrix: Any,
+        subspaces: Sequence[tuple[Any, Cycle]],
+        own: Owner,
+        sweeps: int = 2,
+        by_blocks: bool = False,
     ) -> None:
         kinds = PETSc.Mat.SORType
         before = kinds.LOCAL_FORWARD_SWEEP if sweeps == 1 else kinds.LOCAL_SYMMETRIC_SWEEP
@@ -92,9 +99,8 @@ class Smoothed:
             rows.data[(first <= rows.indices) & (rows.indices < last)] = 0
             self.damping.array_w[:] = rows.sum(axis=1) / 2
             self.relaxed.setDiagonal(self.damping, PETSc.InsertMode.ADD_VALUES)
-        # PETSc would invert the blocks of rows that share a pattern. On tiny cells those are
-        # nearly singular, and their rounded inverses make the sweep indefinite.
-        self.relaxed.setOption(PETSc.Mat.Option.USE_INODES, False)
+        if not by_blocks:
+            self.relaxed.setOption(PETSc.Mat.Option.USE_INODES, False)
         self.subspaces = [
             (transfer, cycle, own(transfer.createVecRight()), own(transfer.createVecRight()))
             for transfer, cycle in subspaces

@@ -27,6 +27,22 @@ def count_rows(space: fem.FunctionSpace) -> int:
     return len(element.sub_elements) if element.is_mixed else 1
 
 
+def orientations(space: fem.FunctionSpace) -> tuple[np.ndarray, np.ndarray]:
+    """The number of each cell's orientation, and for each the transformation of the base element."""
+    occurring, numbers = _orientations(space.mesh)
+    return numbers, np.array([_transformation(base_element(space), o) for o in occurring.tolist()])
+
+
+def _orientations(mesh: Any) -> tuple[np.ndarray, np.ndarray]:
+    mesh.topology.create_entity_permutations()
+    info = mesh.topology.get_cell_permutation_info()
+    # With orientation 0 always, a rank without cells has a table too.
+    occurs = np.bincount(np.append(info, 0)) > 0
+    return np.flatnonzero(occurs).astype(np.uint32), (np.cumsum(occurs, dtype=np.int32) - 1).take(
+        info
+    )
+
+
 class Transfers:
     """Matrices into one row of `target`: this rank's owned rows by its local source columns.
 
@@ -45,11 +61,7 @@ class Transfers:
         self.cells, self.local = np.divmod(slot[: self.num_rows][self.present], size)
         self.orientations, self.table_rows = np.zeros(1, dtype=np.uint32), self.local
         if not self.element.dof_transformations_are_permutations:
-            self.mesh.topology.create_entity_permutations()
-            info = self.mesh.topology.get_cell_permutation_info()
-            # With orientation 0 always, a rank without cells has a table too.
-            self.orientations = np.flatnonzero(np.bincount(np.append(info, 0))).astype(np.uint32)
-            numbers = np.searchsorted(self.orientations, info)
+            self.orientations, numbers = _orientations(self.mesh)
             self.table_rows = numbers[self.cells] * size + self.local
 
     def embedding(self, source: fem.FunctionSpace) -> csr_array:

@@ -1,0 +1,259 @@
+/* Gaussian elimination on each cell's own matrix; elimination.py prepares the arrays.
+ *
+ * A cell's unknowns are, in this order: the flux, its multipliers, the unknowns that are kept,
+ * and the traces. The first two are eliminated. Their matrix is definite on the flux and has a
+ * negative definite Schur complement, so it needs no pivoting.
+ */
+#include <stdint.h>
+#include <stdlib.h>
+#include <string.h>
+
+#if defined(__x86_64__) && defined(__GNUC__) && defined(__GLIBC__)
+#define VECTORISED __attribute__((target_clones("arch=haswell", "default")))
+#else
+#define VECTORISED
+#endif
+#define INLINED inline __attribute__((always_inline))
+
+/* DECLARATIONS */
+/* An FFCx kernel, and the place of its matrix. */
+typedef struct {
+    uintptr_t kernel;
+    const double *coefficients, *constants;
+    int64_t num_coefficients;
+    int row, rows, column, columns, is_transposed;
+} Block;
+
+typedef struct {
+    int64_t cells;
+    int flux, local, kept, traces;
+    int flux_row;    /* The size of one row of a matrix-valued flux. */
+    int first_left;  /* The first unknown for which the Schur complement is wanted. */
+    int corners, num_blocks;
+    const Block *blocks;
+    const double *points;
+    const int32_t *vertices;
+    const int32_t *orientation;    /* Each cell's number in `transformations`. */
+    const double *transformations; /* From the reference basis of a row to the mesh's. */
+    const double *by_parts;        /* (flux, kept) on the reference cell. */
+    const double *handedness;      /* The sign of each cell's Jacobian determinant. */
+    const int32_t *on_facets;      /* The flux value of each trace. */
+    const int8_t *signs;           /* (cell, trace) */
+    double *factors, *couplings, *diagonal, *complement;
+} Cells;
+
+/* An unknown in a sweep: its degrees of freedom on the cells, and the vectors to read and add to. */
+typedef struct {
+    int size;
+    const int32_t *dofs;
+    const double *given;
+    double *result;
+} Part;
+
+int eliminate(const Cells *);
+int sweep(const Cells *, const double *total_diagonal, const Part *local, const Part *kept,
+          const Part *traces, int is_last);
+/* END */
+
+typedef void (*Kernel)(double *, const double *, const double *, const double *, const int *,
+                       const uint8_t *, void *);
+
+static INLINED void add_blocks(const Cells *c, int64_t cell, double *matrix, int width,
+                              double *scratch)
+{
+    double corners[12];
+    for (int i = 0; i < c->corners; i++)
+        memcpy(corners + 3 * i, c->points + 3 * (int64_t)c->vertices[cell * c->corners + i],
+               3 * sizeof(double));
+    for (const Block *b = c->blocks; b < c->blocks + c->num_blocks; b++) {
+        memset(scratch, 0, sizeof(double) * b->rows * b->columns);
+        ((Kernel)b->kernel)(scratch, b->coefficients + cell * b->num_coefficients, b->constants,
+                            corners, NULL, NULL, NULL);
+        int down = b->is_transposed ? 1 : b->columns, across = b->is_transposed ? b->rows : 1;
+        for (int i = 0; i < b->rows; i++)
+            for (int j = 0; j < b->columns; j++)
+                matrix[(b->row + i) * width + b->column + j] += scratch[i * down + j * across];
+    }
+    for (int i = 0; i < c->flux; i++)
+        for (int j = 0; j < c->kept; j++)
+            matrix[i * width + c->local + j] += c->handedness[cell] * c->by_parts[i * c->kept + j];
+}
+
+/* Multiply the flux's rows, `count` columns of them, by the cell's transformation. */
+static INLINED void transform(const Cells *c, int64_t cell, double *restrict matrix, int width,
+                             int count, double *restrict scratch)
+{
+    int size = c->flux_row;
+    const double *table = c->transformations + (int64_t)c->orientation[cell] * size * size;
+    for (int first = 0; first < c->flux; first += size) {
+        memset(scratch, 0, sizeof(double) * size * count);
+        for (int i = 0; i < size; i++)
+            for (int k = 0; k < size; k++) {
+                double factor = table[i * size + k];
+                if (factor != 0)
+                    for (int j = 0; j < count; j++)
+                        scratch[i * count + j] += factor * matrix[(first + k) * width + j];
+            }
+        for (int i = 0; i < size; i++)
+            memcpy(matrix + (first + i) * width, scratch + i * count, sizeof(double) * count);
+    }
+}
+
+static INLINED void transpose(double *matrix, int width, int size)
+{
+    for (int i = 0; i < size; i++)
+        for (int j = 0; j < i; j++) {
+            double lower = matrix[i * width + j];
+            matrix[i * width + j] = matrix[j * width + i];
+            matrix[j * width + i] = lower;
+        }
+}
+
+/* On the upper triangle. Rows and columns from `local` to `first_left` are left out. */
+static INLINED void factor(double *matrix, int width, int local, int first_left)
+{
+    for (int k = 0; k < local; k++) {
+        const double *restrict pivot = matrix + k * width;
+        double inverse = 1 / pivot[k];
+        for (int i = k + 1; i < width; i++) {
+            if (pivot[i] == 0 || (local <= i && i < first_left))
+                continue;
+            double *restrict row = matrix + i * width, multiple = pivot[i] * inverse;
+            for (int j = i; j < local; j++)
+                row[j] -= multiple * pivot[j];
+            for (int j = i > first_left ? i : first_left; j < width; j++)
+                row[j] -= multiple * pivot[j];
+        }
+    }
+}
+
+/* Returns 0, or 1 if there is no memory. */
+static INLINED int eliminate_cells(const Cells *c)
+{
+    int known = c->local + c->kept, width = known + c->traces, left = width - c->first_left;
+    double *matrix = malloc(2 * sizeof(double) * width * width), *scratch = matrix + width * width;
+    if (!matrix)
+        return 1;
+    double *factors = c->factors, *couplings = c->couplings, *complement = c->complement;
+    for (int64_t cell = 0; cell < c->cells; cell++) {
+        memset(matrix, 0, sizeof(double) * width * width);
+        add_blocks(c, cell, matrix, width, scratch);
+        transform(c, cell, matrix, width, known, scratch);
+        transpose(matrix, width, c->flux);
+        transform(c, cell, matrix, width, c->flux, scratch);
+        for (int i = 0; i < c->flux; i++) {
+            c->diagonal[cell * c->flux + i] = matrix[i * width + i];
+            for (int j = c->local; j < known; j++)
+                *couplings++ = matrix[i * width + j];
+        }
+        for (int t = 0; t < c->traces; t++)
+            matrix[c->on_facets[t] * width + known + t] = c->signs[cell * c->traces + t];
+
+        factor(matrix, width, c->local, c->first_left);
+        for (int i = 0; i < c->local; i++)
+            for (int j = i; j < c->local; j++)
+                *factors++ = j == i ? 1 / matrix[i * width + i] : matrix[i * width + j];
+        const double *rest = matrix + c->first_left * (width + 1);
+        for (int i = 0; i < left; i++)
+            for (int j = 0; j < left; j++)
+                *complement++ = i <= j ? rest[i * width + j] : rest[j * width + i];
+    }
+    free(matrix);
+    return 0;
+}
+
+/* At degree 1 the loops are so short that they are twice as fast with constant bounds. */
+#define WITH_SIZES(size)                                                                         \
+    if (c->flux == size && c->local == size + 1 && c->kept == size) {                            \
+        Cells known = *c;                                                                        \
+        known.flux = known.kept = known.traces = known.flux_row = known.corners = size;          \
+        known.local = size + 1;                                                                  \
+        return eliminate_cells(&known);                                                          \
+    }
+
+VECTORISED int eliminate(const Cells *c)
+{
+    WITH_SIZES(3)
+    WITH_SIZES(4)
+    return eliminate_cells(c);
+}
+
+/* Solve in place with a cell's factors: rows of the upper triangle, the diagonal inverted. */
+static INLINED void substitute(int size, const double *row, double *values)
+{
+    for (int i = 0; i < size; row += size - i++) {
+        double multiple = values[i] * row[0];
+        for (int j = i + 1; j < size; j++)
+            values[j] -= multiple * row[j - i];
+    }
+    for (int i = size - 1; i >= 0; i--) {
+        row -= size - i;
+        double sum = values[i];
+        for (int j = i + 1; j < size; j++)
+            sum -= row[j - i] * values[j];
+        values[i] = sum * row[0];
+    }
+}
+
+static INLINED void gather(const Part *part, int size, int64_t cell, double *values)
+{
+    for (const double *end = values + size; values < end; part++)
+        for (int i = 0; i < part->size; i++)
+            *values++ = part->given[part->dofs[cell * part->size + i]];
+}
+
+static INLINED void scatter(const Part *part, int size, int64_t cell, const double *values)
+{
+    for (const double *end = values + size; values < end; part++)
+        for (int i = 0; i < part->size; i++)
+            part->result[part->dofs[cell * part->size + i]] += *values++;
+}
+
+/* Solve on each cell for the loads of the `local` parts.
+ *
+ * The first sweep adds what the solution does to the kept unknowns' equations and the traces'.
+ * The last one is given those unknowns, and adds up the solution. The traces are numbered like
+ * the flux. Of two cells at a facet, the one that conducts less knows the flux better, so they
+ * share its load and its value in proportion to their diagonals.
+ */
+VECTORISED int sweep(const Cells *c, const double *total_diagonal, const Part *local,
+                     const Part *kept, const Part *traces, int is_last)
+{
+    double *x = malloc(sizeof(double) * (c->local + c->kept + c->flux));
+    if (!x)
+        return 1;
+    double *others = x + c->local, *shares = others + c->kept;
+    for (int64_t cell = 0; cell < c->cells; cell++) {
+        const int32_t *dofs = local->dofs + cell * c->flux;
+        const double *couplings = c->couplings + cell * c->flux * c->kept;
+        const int8_t *signs = c->signs + cell * c->traces;
+        gather(local, c->local, cell, x);
+        for (int i = 0; i < c->flux; i++)
+            x[i] *= shares[i] = c->diagonal[cell * c->flux + i] / total_diagonal[dofs[i]];
+        if (is_last) {
+            gather(kept, c->kept, cell, others);
+            for (int i = 0; i < c->flux; i++)
+                for (int j = 0; j < c->kept; j++)
+                    x[i] -= couplings[i * c->kept + j] * others[j];
+            for (int t = 0; t < c->traces; t++)
+                x[c->on_facets[t]] -= signs[t] * traces->given[dofs[c->on_facets[t]]];
+        }
+        substitute(c->local, c->factors + cell * (c->local * (c->local + 1) / 2), x);
+        if (is_last) {
+            for (int i = 0; i < c->flux; i++)
+                x[i] *= shares[i];
+            scatter(local, c->local, cell, x);
+            continue;
+        }
+        for (int j = 0; j < c->kept; j++) {
+            others[j] = 0;
+            for (int i = 0; i < c->flux; i++)
+                others[j] -= couplings[i * c->kept + j] * x[i];
+        }
+        scatter(kept, c->kept, cell, others);
+        for (int t = 0; t < c->traces; t++)
+            traces->result[dofs[c->on_facets[t]]] -= signs[t] * x[c->on_facets[t]];
+    }
+    free(x);
+    return 0;
+}

@@ -1,0 +1,195 @@
+"""Eliminating a flux and its multipliers on each cell, in one compiled sweep over the mesh."""
+
+from collections.abc import Mapping, Sequence
+from functools import cache, partial
+from itertools import accumulate
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import basix
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_fosls.common.parallel import collective_errors
+from dolfinx_fosls.problems.forms.compiler import compile_library
+from dolfinx_fosls.solvers.equations import Equations
+from dolfinx_fosls.solvers.preconditioning.transfer import base_element, orientations
+
+_SOURCE = Path(__file__).with_suffix(".c").read_text()
+
+
+class Part(NamedTuple):
+    """An unknown in a sweep: its degrees of freedom on the cells, and local vectors."""
+
+    dofs: np.ndarray
+    given: np.ndarray
+    result: np.ndarray
+
+
+class Elimination:
+    """The factors of the owned cells. Creating it is collective.
+
+    Args:
+        equations: Whose blocks.
+        local: The unknowns to eliminate, the flux first.
+        kept: The others that the flux is coupled to, its potential first.
+        on_facets: The cell's flux values that have a trace.
+        signs: (cell, trace): the side of the facet that the cell is on; 0 without a trace.
+        traces_only: Whether the elimination changes no block but the traces' own.
+
+    Attributes:
+        slices: Each unknown's place among the local ones, or among the kept ones.
+        diagonal: (cell, flux) of the flux's own matrix.
+        complement: (cell, n, n) for the kept unknowns, unless `traces_only`, and the traces.
+    """
+
+    def __init__(
+        self,
+        equations: Equations,
+        local: Sequence[str],
+        kept: Sequence[str],
+        on_facets: np.ndarray,
+        signs: np.ndarray,
+        traces_only: bool,
+    ) -> None:
+        spaces, sizes = equations.spaces, equations.forms.discretization.context.sizes
+        self.slices = _slices(spaces, local) | _slices(spaces, kept)
+        flux, mesh = spaces[local[0]], spaces[local[0]].mesh
+        width, size, others = (self.slices[name].stop for name in (local[0], local[-1], kept[-1]))
+        count, left = sizes.count, len(on_facets) + others * (not traces_only)
+        self._module = compile_library(mesh.comm, "elimination", _SOURCE)
+        self._factors = np.empty((count, size * (size + 1) // 2))
+        self.diagonal, self._couplings = np.empty((count, width)), np.empty((count, width, others))
+        self.complement = np.empty((count, left, left))
+
+        self._orientation, self._tables = orientations(flux)
+        self._handedness = sizes.handedness
+        self._by_parts = _by_parts(flux.ufl_element(), spaces[kept[0]].ufl_element())
+        self._alive: list[Any] = []
+        starts = {name: part.start + size * (name in kept) for name, part in self.slices.items()}
+        blocks = [
+            block
+            for pair, form in equations.forms.matrix.items()
+            if set(pair) & set(local)
+            for block in self._blocks(form, [starts[name] for name in pair], spaces, pair)
+        ]
+        for_blocks = len(self._alive)
+        arrays = {
+            "points": mesh.geometry.x,
+            "transformations": self._tables,
+            "by_parts": np.pad(self._by_parts, ((0, 0), (0, others - self._by_parts.shape[1]))),
+            "handedness": self._handedness,
+            "factors": self._factors,
+            "couplings": self._couplings,
+            "diagonal": self.diagonal,
+        }
+        indices = {
+            "vertices": mesh.geometry.dofmaps[0],
+            "orientation": self._orientation,
+            "on_facets": on_facets,
+        }
+        ffi = self._module.ffi
+        listed = ffi.new("Block[]", blocks)
+        cells = {
+            **{name: self._pointer(array) for name, array in arrays.items()},
+            **{name: self._pointer(array, np.int32) for name, array in indices.items()},
+            "signs": self._pointer(signs, np.int8),
+            "cells": count,
+            "flux": width,
+            "local": size,
+            "kept": others,
+            "traces": len(on_facets),
+            "flux_row": base_element(flux).dim,
+            "first_left": size + others * traces_only,
+            "corners": sizes.dim + 1,
+            "num_blocks": len(blocks),
+            "blocks": listed,
+        }
+        self._cells = ffi.new("Cells *", cells)
+        self._cells.complement = ffi.from_buffer("double[]", self.complement)
+        with collective_errors(mesh.comm):
+            if self._module.lib.eliminate(self._cells):
+                raise MemoryError
+        del self._alive[:for_blocks]
+
+    def sweep(
+        self, total: np.ndarray, local: list[Part], kept: list[Part], traces: Part, is_last: bool
+    ) -> None:
+        """Solve on all cells, as elimination.c describes. `total` sums up `diagonal`."""
+        ffi = self._module.ffi
+        vector = partial(ffi.from_buffer, "double[]")
+        described = [
+            [
+                (p.dofs.shape[1], ffi.from_buffer("int32_t[]", p.dofs), *map(vector, p[1:]))
+                for p in parts
+            ]
+            for parts in (local, kept, [traces])
+        ]
+        pointers = [ffi.new("Part[]", parts) for parts in described]
+        if self._module.lib.sweep(self._cells, vector(total), *pointers, is_last):
+            raise MemoryError
+
+    def outflows(self, cells: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """For flux values at these places: their outflow times each shape function of u there."""
+        size = self._tables.shape[1]
+        rows = self._by_parts.reshape(-1, size, self._by_parts.shape[1])
+        table = (self._tables[:, None] @ rows).reshape(-1, rows.shape[2])
+        table[np.abs(table) < 1e-12 * np.abs(table).max()] = 0
+        chosen = table.take(self._orientation[cells] * len(self._by_parts) + places, axis=0)
+        chosen *= self._handedness[cells, None]
+        return chosen
+
+    def _blocks(
+        self, form: fem.Form, starts: list[int], spaces: Mapping[str, Any], pair: tuple[str, str]
+    ) -> list[dict[str, Any]]:
+        """The form's kernels, placed on or above the diagonal."""
+        is_transposed = starts[0] > starts[1]
+        order = slice(None, None, -1 if is_transposed else 1)
+        (row, column), (rows, columns) = starts[order], [_size(spaces[n]) for n in pair][order]
+        constants, kernels = self._pointer(fem.pack_constants(form)), form.ufcx_form
+        packed = fem.pack_coefficients(form)
+        result = []
+        for number in range(kernels.form_integral_offsets[1]):
+            coefficients = packed[fem.IntegralType.cell, number]
+            kernel = kernels.form_integrals[number].tabulate_tensor_float64
+            result.append(
+                {
+                    "kernel": int(self._module.ffi.cast("uintptr_t", kernel)),
+                    "coefficients": self._pointer(coefficients),
+                    "num_coefficients": coefficients.shape[1] if coefficients.size else 0,
+                    "constants": constants,
+                    "row": row,
+                    "rows": rows,
+                    "column": column,
+                    "columns": columns,
+                    "is_transposed": is_transposed,
+                }
+            )
+        return result
+
+    def _pointer(self, array: np.ndarray, dtype: type = np.float64) -> Any:
+        kind = "double[]" if dtype is np.float64 else f"{dtype.__name__}_t[]"
+        self._alive.append(self._module.ffi.from_buffer(kind, np.ascontiguousarray(array, dtype)))
+        return self._alive[-1]
+
+
+def _size(space: fem.FunctionSpace) -> int:
+    return int(space.ufl_element().dim)
+
+
+def _slices(spaces: Mapping[str, Any], names: Sequence[str]) -> dict[str, slice]:
+    ends = [0, *accumulate(_size(spaces[name]) for name in names)]
+    return {name: slice(*ends[i : i + 2]) for i, name in enumerate(names)}
+
+
+@cache
+def _by_parts(flux: Any, potential: Any) -> np.ndarray:
+    """The integrals of div(tau v) on the reference cell. On any other, only the sign differs."""
+    row = (flux.sub_elements[0] if flux.is_mixed else flux).basix_element
+    scalar = potential.basix_element
+    points, weights = basix.make_quadrature(row.cell_type, 2 * scalar.degree)
+    tau, v = row.tabulate(1, points), scalar.tabulate(1, points)[..., 0]
+    single = np.einsum("q,dqid,qj->ij", weights, tau[1:], v[0])
+    single += np.einsum("q,qid,dqj->ij", weights, tau[0], v[1:])
+    rows = flux.dim // row.dim
+    return np.einsum("rs,ij->rijs", np.eye(rows), single).reshape(flux.dim, potential.dim)
