@@ -102,6 +102,21 @@ def test_lists_stay_short_down_to_cells_of_1e_30(dim, dtype):
     assert np.array_equal(cases.values(network, points)[:, 0], owners)
 
 
+@pytest.mark.parametrize(("dim", "n"), [(1, 12000), (2, 80), (3, 14)])
+def test_batches_large_enough_to_be_sorted_come_back_in_order(dim, n):
+    rng = np.random.default_rng(dim)
+    line = np.arange(n + 1.0)[:, None], np.arange(n)[:, None] + [0, 1]
+    vertices, cells = line if dim == 1 else cases.unstructured(dim, n)
+    network = nn.from_arrays(vertices, cells, np.ones(len(cells)), "P0")
+    x = awkward_points(rng, vertices[cells[:500]])
+    x = torch.cat([x, torch.from_numpy(cases.inner_points(vertices[cells], 1)[0])])
+    drawn = rng.integers(len(x), size=300_000)
+    for dtype in PRECISIONS:
+        locator = network.to(dtype).locator
+        assert len(locator.child) > 2**14
+        assert torch.equal(locator(x[drawn]), by_torch(locator, x)[drawn])
+
+
 def mixed_network(dim, degree, seed=0):
     vertices, cells = cases.unstructured(dim, 2, seed)
     mesh = cases.make_mesh(vertices, cells)

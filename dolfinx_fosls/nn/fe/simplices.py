@@ -2,6 +2,7 @@
 
 from functools import cached_property
 from itertools import combinations
+from math import prod
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,6 +17,13 @@ BLOCK = 2**13
 def blocks(count: int) -> list[slice]:
     """range(count) in runs of BLOCK."""
     return [slice(start, start + BLOCK) for start in range(0, count, BLOCK)]
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An array that starts on a cache line, so that a cell's row lies in as few as possible."""
+    size = prod(shape)
+    spare = np.empty(size + 64 // dtype.itemsize, dtype)
+    return spare[-spare.ctypes.data % 64 // dtype.itemsize :][:size].reshape(shape)
 
 
 def rank_rows(rows: np.ndarray) -> np.ndarray:
@@ -45,7 +53,7 @@ class Simplices:
     def __init__(self, vertices: np.ndarray, cells: np.ndarray) -> None:
         self.vertices, self.cells = vertices, cells.astype(np.int32)
         self.num_cells, self.dim = len(cells), vertices.shape[1]
-        self.frames = np.empty((self.num_cells, self.dim + 1, self.dim))
+        self.frames = aligned_empty((self.num_cells, self.dim + 1, self.dim), np.dtype(float))
         self._first_gradient = np.empty((self.num_cells, self.dim))
         # Solved for, not summed from the others: that would cancel on needles.
         differences = np.hstack([-np.ones((self.dim, 1)), np.eye(self.dim)])

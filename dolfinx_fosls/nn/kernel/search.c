@@ -12,6 +12,11 @@
 #define BLOCK 128
 #define MAX_STEPS 40
 #define UNDECIDED (-2)
+/* Large batches are sorted into slabs of the mesh, this many points at a time. */
+#define SLABS 256
+#define SORTED (1 << 18)
+/* With fewer boxes than this, the whole index stays in the cache anyway. */
+#define CACHED_BOXES (1 << 14)
 
 #define REAL double
 #define NAMED(name) name##_double

@@ -99,7 +99,7 @@ INLINE void NAMED(block)(const Index *index, int count, const REAL *x, int64_t *
     }
 }
 
-static void NAMED(locate)(const Index *index, int64_t count, const REAL *x, int64_t *cells) {
+static void NAMED(in_turn)(const Index *index, int64_t count, const REAL *x, int64_t *cells) {
     const int d = index->dim;
     for (int64_t start = 0; start < count; start += BLOCK) {
         const int size = count - start < BLOCK ? (int)(count - start) : BLOCK;
@@ -107,4 +107,43 @@ static void NAMED(locate)(const Index *index, int64_t count, const REAL *x, int6
         else if (d == 3) NAMED(block)(index, size, x + start * d, cells + start, 3);
         else NAMED(block)(index, size, x + start * d, cells + start, d);
     }
+}
+
+/* A counting sort by the root grid's boxes, so that each slab's cells are fetched only once. */
+INLINE void NAMED(by_slabs)(const Index *index, int count, const REAL *x, int64_t *cells,
+                            int shift, int64_t *found, int d) {
+    REAL *sorted = (REAL *)(found + count);
+    int next[SLABS + 1] = {0};
+    for (int64_t p = 0; p < count; p++) {
+        cells[p] = NAMED(box_in)(index, 0, x + p * d, d) >> shift;
+        next[cells[p] + 1]++;
+    }
+    for (int slab = 0; slab < SLABS; slab++) next[slab + 1] += next[slab];
+    for (int64_t p = 0; p < count; p++) {
+        const int64_t place = cells[p] = next[cells[p]]++;
+        for (int j = 0; j < d; j++) sorted[place * d + j] = x[p * d + j];
+    }
+    NAMED(in_turn)(index, count, sorted, found);
+    for (int64_t p = 0; p < count; p++) cells[p] = found[cells[p]];
+}
+
+static void NAMED(locate)(const Index *index, int64_t count, const REAL *x, int64_t *cells) {
+    const int d = index->dim;
+    const int64_t boxes = index->strides[0] * (1 + (int64_t)((const REAL *)index->axes)[2 * d]);
+    const int64_t most = count < SORTED ? count : SORTED;
+    const bool pays = boxes >= CACHED_BOXES && most >= boxes / 4;
+    int64_t *work = pays ? malloc(most * (sizeof *work + d * sizeof *x)) : NULL;
+    if (!work) {
+        NAMED(in_turn)(index, count, x, cells);
+        return;
+    }
+    int shift = 0;
+    while (boxes >> shift >= SLABS) shift++;
+    for (int64_t start = 0; start < count; start += most) {
+        const int size = count - start < most ? count - start : most;
+        if (d == 2) NAMED(by_slabs)(index, size, x + start * d, cells + start, shift, work, 2);
+        else if (d == 3) NAMED(by_slabs)(index, size, x + start * d, cells + start, shift, work, 3);
+        else NAMED(by_slabs)(index, size, x + start * d, cells + start, shift, work, d);
+    }
+    free(work);
 }

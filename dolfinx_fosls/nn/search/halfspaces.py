@@ -5,7 +5,7 @@ from functools import reduce
 
 import numpy as np
 
-from dolfinx_fosls.nn.fe.simplices import Simplices
+from dolfinx_fosls.nn.fe.simplices import Simplices, aligned_empty
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ def half_spaces(mesh: Simplices, dtype: np.dtype) -> HalfSpaces:
     """The cells' half-spaces for points and arithmetic of precision `dtype`."""
     n, d = mesh.num_cells, mesh.dim
     result = HalfSpaces(
-        np.empty((n, d + 1, d + 1), dtype),
+        aligned_empty((n, d + 1, d + 1), dtype),
         np.empty(n),
         np.empty(n),
         np.empty((n, d + 1)),
