@@ -275,7 +275,7 @@ def scaling(dim, options):
         tracemalloc.stop()
         mesh = network.space.mesh
         del network
-        index = timed(lambda mesh=mesh: Index(mesh, point.dtype).locate(point, False), repeats)[0]
+        index = timed(lambda mesh=mesh: Index(mesh, point.dtype).locate(point, False))[0]
         print(
             f"  {count:>8} cells: index {index:.2f} s; to_torch {seconds:.2f} s, "
             f"{seconds / creating:.1f}x mesh and space; holds {held / count:.0f} B a cell, "

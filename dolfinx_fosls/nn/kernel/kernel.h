@@ -29,10 +29,11 @@ INLINE void put(void *array, int64_t i, double value, bool single) {
     else ((double *)array)[i] = value;
 }
 
+/* The first and last cache line of a row, which is all of it in up to three dimensions. */
 INLINE void prefetch(const void *array, int64_t row, int64_t row_bytes) {
-    const char *start = (const char *)array + row * row_bytes;
-    for (int64_t byte = 0; byte < row_bytes; byte += 64) __builtin_prefetch(start + byte);
-    __builtin_prefetch(start + row_bytes - 1);
+    const char *start = (const char *)((uintptr_t)array + row * row_bytes);
+    __builtin_prefetch(start);
+    if (row_bytes > 16) __builtin_prefetch(start + row_bytes - 1);
 }
 
 /* search/index.py and search/grids.py describe these arrays. */

@@ -1,15 +1,18 @@
 /* The part of search.c that is compiled once for each precision REAL. */
 
+/* Rounded down into 0 to `last`; NaN gives 0. */
+INLINE int64_t NAMED(clamped)(REAL place, REAL last) {
+    place = place > 0 ? place : 0;
+    return (int64_t)(place < last ? place : last);
+}
+
 INLINE int64_t NAMED(box_in)(const Index *index, int64_t grid, const REAL *x, int d) {
     const REAL *origin = (const REAL *)index->axes + 3 * d * grid;
     const REAL *scale = origin + d, *last = scale + d;
     const int64_t *strides = index->strides + (d + 1) * grid;
     int64_t box = strides[d];
-    for (int j = 0; j < d; j++) {
-        REAL place = (x[j] - origin[j]) * scale[j];
-        place = place > 0 ? place : 0;
-        box += strides[j] * (int64_t)(place < last[j] ? place : last[j]);
-    }
+    for (int j = 0; j < d; j++)
+        box += strides[j] * NAMED(clamped)((x[j] - origin[j]) * scale[j], last[j]);
     return box;
 }
 
@@ -99,7 +102,9 @@ INLINE void NAMED(block)(const Index *index, int count, const REAL *x, int64_t *
     }
 }
 
-static void NAMED(in_turn)(const Index *index, int64_t count, const REAL *x, int64_t *cells) {
+VECTORISED static void NAMED(in_turn)(const Index *given, int64_t count, const REAL *x,
+                                      int64_t *restrict cells) {
+    const Index copy = *given, *index = &copy; /* A local copy can stay in registers. */
     const int d = index->dim;
     for (int64_t start = 0; start < count; start += BLOCK) {
         const int size = count - start < BLOCK ? (int)(count - start) : BLOCK;
@@ -109,13 +114,14 @@ static void NAMED(in_turn)(const Index *index, int64_t count, const REAL *x, int
     }
 }
 
-/* A counting sort by the root grid's boxes, so that each slab's cells are fetched only once. */
+/* A counting sort along the first axis, so that each slab's cells are fetched only once. */
 INLINE void NAMED(by_slabs)(const Index *index, int count, const REAL *x, int64_t *cells,
-                            int shift, int64_t *found, int d) {
+                            int64_t *found, int d) {
     REAL *sorted = (REAL *)(found + count);
+    const REAL *bounds = index->bounds, low = bounds[0], scale = SLABS / (bounds[d] - low);
     int next[SLABS + 1] = {0};
     for (int64_t p = 0; p < count; p++) {
-        cells[p] = NAMED(box_in)(index, 0, x + p * d, d) >> shift;
+        cells[p] = NAMED(clamped)((x[p * d] - low) * scale, SLABS - 1);
         next[cells[p] + 1]++;
     }
     for (int slab = 0; slab < SLABS; slab++) next[slab + 1] += next[slab];
@@ -137,13 +143,11 @@ static void NAMED(locate)(const Index *index, int64_t count, const REAL *x, int6
         NAMED(in_turn)(index, count, x, cells);
         return;
     }
-    int shift = 0;
-    while (boxes >> shift >= SLABS) shift++;
     for (int64_t start = 0; start < count; start += most) {
         const int size = count - start < most ? count - start : most;
-        if (d == 2) NAMED(by_slabs)(index, size, x + start * d, cells + start, shift, work, 2);
-        else if (d == 3) NAMED(by_slabs)(index, size, x + start * d, cells + start, shift, work, 3);
-        else NAMED(by_slabs)(index, size, x + start * d, cells + start, shift, work, d);
+        if (d == 2) NAMED(by_slabs)(index, size, x + start * d, cells + start, work, 2);
+        else if (d == 3) NAMED(by_slabs)(index, size, x + start * d, cells + start, work, 3);
+        else NAMED(by_slabs)(index, size, x + start * d, cells + start, work, d);
     }
     free(work);
 }

@@ -32,13 +32,13 @@ static bool allocate(const Space *space, Block *block) {
 }
 
 INLINE void fetch_ahead(const Space *space, const Batch *batch, int64_t start, int d) {
-    for (int64_t i = start; i < start + LANES && i < batch->count; i++) {
-        const int64_t cell = batch->cells[i] < 0 ? 0 : batch->cells[i];
-        prefetch(space->frames, cell, (d + 1) * d * sizeof(double));
-        if (space->piola) prefetch(space->piola, cell, d * d * sizeof(double));
-        for (int k = 0; k < space->num_factors; k++)
-            prefetch(space->factors[k].dofs, cell, space->factors[k].functions * sizeof(int32_t));
-    }
+    if (start + LANES > batch->count) return;
+    /* For the cell OUTSIDE this names the row before the arrays, which a prefetch may. */
+    const int64_t *cells = batch->cells + start;
+    EACH(p) prefetch(space->frames, cells[p], (d + 1) * d * sizeof(double));
+    if (space->piola) EACH(p) prefetch(space->piola, cells[p], d * d * sizeof(double));
+    for (const Factor *f = space->factors; f < space->factors + space->num_factors; f++)
+        EACH(p) prefetch(f->dofs, cells[p], f->functions * sizeof(int32_t));
 }
 
 /* The monomials of all degrees: 1, the barycentric coordinates, then the products. */
@@ -80,7 +80,7 @@ INLINE void gather(const Space *space, const Batch *batch, const Factor *factor,
     }
 }
 
-/* sum[p] = the sum over k of numbers[k * stride] * rows[k][p] */
+/* result[p] = the sum over k of numbers[k * stride] * rows[k][p] */
 INLINE void combine(const double *numbers, int stride, int count, Lanes *rows, double *result) {
     typedef double Four __attribute__((vector_size(32), aligned(8), may_alias));
     Four sum[LANES / 4] = {0};
@@ -138,15 +138,24 @@ INLINE void evaluate_block(const Space *space, const Batch *batch, Block *block,
     }
 }
 
+/* On local copies with a constant dimension and precision, which the compiler can unroll. */
+INLINE void evaluate_as(Space space, const Batch batch, Block *block, int d, bool single) {
+    space.single = single;
+    for (int64_t start = 0; start < batch.count; start += LANES) {
+        begin(&space, &batch, block, start, d);
+        evaluate_block(&space, &batch, block, d);
+    }
+}
+
 VECTORISED bool evaluate(const Space *space, const Batch *batch) {
+    const int d = space->dim;
     Block block;
     if (!allocate(space, &block)) return false;
-    for (int64_t start = 0; start < batch->count; start += LANES) {
-#define IN_DIMENSION(d) (begin(space, batch, &block, start, d), evaluate_block(space, batch, &block, d))
-        if (space->dim == 2) IN_DIMENSION(2);
-        else if (space->dim == 3) IN_DIMENSION(3);
-        else IN_DIMENSION(space->dim);
-    }
+    if (d == 2 && !space->single) evaluate_as(*space, *batch, &block, 2, false);
+    else if (d == 3 && !space->single) evaluate_as(*space, *batch, &block, 3, false);
+    else if (d == 2) evaluate_as(*space, *batch, &block, 2, true);
+    else if (d == 3) evaluate_as(*space, *batch, &block, 3, true);
+    else evaluate_as(*space, *batch, &block, d, space->single);
     free(block.monomials);
     return true;
 }
