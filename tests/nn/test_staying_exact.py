@@ -118,6 +118,10 @@ def legacy_onnx(model, x):
 @pytest.mark.filterwarnings("ignore:No names were found")
 def test_torchscript_is_refused_with_the_way_that_works(loss, record):
     c = torch.zeros(1, loss.num_coefficients, dtype=torch.float64)
+    if record not in (torch.jit.trace, legacy_onnx):
+        for model in (linear_network().to_layers(), linear_network().to_sequential()):
+            with pytest.raises(fosls.UnsupportedError, match=r"\.save\("):
+                record(model, POINTS)
     for model, x in [
         (linear_network(), POINTS),
         (torch.nn.Sequential(torch.nn.Identity(), linear_network()), POINTS),
@@ -152,6 +156,13 @@ def test_recorded_graphs_hold_for_other_points(name):
     torch.compiler.reset()
     model = RECORDERS[name](network, torch.full_like(x, 9.0))
     torch.testing.assert_close(model(x), exact(x.double()))
+
+
+@pytest.mark.parametrize("name", RECORDERS)
+def test_recorded_layers_hold_for_other_points(name):
+    torch.compiler.reset()
+    model = RECORDERS[name](linear_network().to_layers(), 0 * SKELETON)
+    torch.testing.assert_close(model(SKELETON), exact(SKELETON))
 
 
 def test_the_loss_may_be_compiled_but_not_exported(loss):

@@ -167,7 +167,8 @@ INLINE void to_reference(const Space *space, const Batch *batch, const Factor *f
         for (int c = 0; c < factor->components; c++) {
             double sum = 0;
             for (int i = 0; i < factor->components; i++) {
-                const double outer = get(batch->values, first + p * space->width + i, space->single);
+                const int64_t place = first + p * space->width + i;
+                const double outer = get(batch->values, place, space->single);
                 sum += factor->mapping == IDENTITY
                            ? outer
                            : outer * piola(space, factor, block->cell[p], i, c, space->dim);
