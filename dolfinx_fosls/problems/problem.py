@@ -25,6 +25,10 @@ class Problem(ABC):
     def spaces(self, dim: int) -> Mapping[str, Space]:
         """The fields' spaces on a mesh of dimension `dim`; conditions may be left out."""
 
+    def spaces_on(self, context: Context) -> Mapping[str, Space]:
+        """Those that the formulation has on this mesh. Collective."""
+        return self.spaces(context.dim)
+
     @abstractmethod
     def formulate(self, context: Context) -> Formulation:
         """State fields and residuals on the context's mesh."""
@@ -43,7 +47,7 @@ class Problem(ABC):
         context = _context(domain, degree)
         mesh = context.domain.mesh
         total = 0
-        for field in self.spaces(context.dim).values():
+        for field in self.spaces_on(context).values():
             element = field.element(mesh, degree)
             for dim, dofs in enumerate(element.num_entity_dofs):
                 if dofs[0]:

@@ -76,6 +76,13 @@ class L2(Space):
         return super().element(mesh, degree - 1 if self.degree is None else int(self.degree))
 
 
+class Pressure(L2):
+    """Beside a `Stress`: of degree 1 at least, so that it can follow the trace of BDM_1."""
+
+    def element(self, mesh: Any, degree: int) -> Any:
+        return super().element(mesh, max(degree, 2))
+
+
 class VectorSpace(Space):
     """A space of vector fields. DOLFINx cannot block those, so rows form a mixed element."""
 
@@ -115,6 +122,12 @@ class Stress(Hdiv):
 
     def _row(self, cell: Any, degree: int) -> Any:
         return element_of("BDM" if degree == 1 else "RT", cell, degree)
+
+
+class FullFlux(Hdiv):
+    """BDM_k. On stretched cells, RT_k cannot have a divergence without a large flux lengthwise."""
+
+    family = "BDM"
 
 
 @cache

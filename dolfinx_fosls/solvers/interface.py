@@ -179,7 +179,9 @@ def _start_from(guess: Guess, discretization: Discretization) -> None:
             known = ", ".join(discretization.functions)
             raise InputError(f"initial_guess has {name!r}, but the fields are {known}")
         function = discretization.functions[name]
-        if isinstance(given, fem.Function) and _is_other_stress(given, function):
+        if isinstance(given, fem.Function) and _is_of_other_form(
+            given, function, discretization.degree
+        ):
             continue
         if not isinstance(given, fem.Function) or given.ufl_element() != function.ufl_element():
             raise InputError(
@@ -201,10 +203,14 @@ def _start_from(guess: Guess, discretization: Discretization) -> None:
     discretization.impose_essential()
 
 
-def _is_other_stress(given: fem.Function, function: fem.Function) -> bool:
-    """Whether one is a plain stress of degree 1 and the other a conservative one."""
-    elements = [base_element(f.function_space) for f in (given, function)]
-    return {(e.family.name, e.degree) for e in elements} == {("RT", 1), ("BDM", 1)}
+def _is_of_other_form(given: fem.Function, function: fem.Function, degree: int) -> bool:
+    """Whether the two elements are those that the plain and the conservative form may differ by."""
+    elements = {
+        (e.family.name, e.degree)
+        for e in map(base_element, (given.function_space, function.function_space))
+    }
+    fluxes, pressures = {("RT", degree), ("BDM", degree)}, {("P", 0), ("P", degree)}
+    return elements == fluxes or (degree == 1 and elements == pressures)
 
 
 def _operator_digest(forms: Forms) -> bytes:

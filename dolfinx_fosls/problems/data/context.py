@@ -102,6 +102,8 @@ class Context:
         if positive and coefficient.low <= 0:
             what = "positive definite" if expression.ufl_shape else "positive"
             raise InputError(f"{name} must be {what}, but reaches {coefficient.low:g}")
+        if not expression.ufl_shape and coefficient.low * coefficient.high > 0:
+            self._prober.note_coefficient(name)
         return coefficient
 
     def values(self, expression: Expr) -> np.ndarray:

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from functools import lru_cache, partial
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
@@ -35,11 +37,16 @@ class Probe:
         unseen: Of |f - I f|^2, where I interpolates as `sampling` does, with degree k + 1.
         size: Of |f|^2.
         on_facets: The integrals are over those facets of the cell on which the data is given.
+        distortion: For a scalar coefficient, the mean of (f - g)^2 / (f g), where g is f moved into
+            the range at the cell's nodes. Unlike `unseen`, it shows a thin insulating layer.
+        is_foreign: That coefficient has values far outside the range at all cells' nodes.
     """
 
     unseen: np.ndarray
     size: np.ndarray
     on_facets: bool
+    distortion: np.ndarray
+    is_foreign: bool
 
 
 @dataclass(frozen=True)
@@ -72,6 +79,7 @@ class Prober:
     def __init__(self, domain: Domain, degree: int) -> None:
         self._domain, self._degree = domain, degree
         self._stated: dict[str, list[tuple[list[Piece], np.ndarray | None]]] = {}
+        self._coefficients: set[str] = set()
 
     def remember(self, name: str, pieces: list[Piece], facets: np.ndarray | None = None) -> None:
         """Note data in the cells or on `facets`. There it replaces earlier data of that name."""
@@ -81,6 +89,10 @@ class Prober:
             if where is not None and facets is not None
         ]
         self._stated[name] = [*elsewhere, (pieces, facets)]
+
+    def note_coefficient(self, name: str) -> None:
+        """The datum is a scalar of one sign, so it acts by its ratios."""
+        self._coefficients.add(name)
 
     def probe(self, points: int, every_cell: bool) -> dict[str, Probe]:
         """See `Context.probe`."""
@@ -96,16 +108,25 @@ class Prober:
             return None
         places = [_Simplices(domain, facets) for _, facets in stated]
         density = points / (domain.comm.allreduce(sum(p.measures.sum() for p in places)) or 1)
-        integrals = np.zeros((2, domain.mesh.topology.index_map(domain.dim).size_local))
+        integrals = np.zeros((3, domain.mesh.topology.index_map(domain.dim).size_local))
+        # The negative of the least magnitude and the greatest one, at the nodes and between them.
+        ranges = np.full((2, 2), -np.inf) if name in self._coefficients else None
         with collective_errors(domain.comm, f"evaluating {name}"):
             for group, place in zip(sources, places, strict=True):
                 counts = _counts(density * place.measures, every_cell)
                 for source in group:
                     inside = source.cells is None or np.isin(place.cells, source.cells)
                     for rows, count in _chunks(counts * inside):
-                        means = self._means(source, place.corners(rows), count, place.on_facets)
+                        means = self._means(
+                            source, place.corners(rows), count, place.on_facets, ranges
+                        )
                         np.add.at(integrals.T, place.cells[rows], (means * place.measures[rows]).T)
-        return Probe(integrals[0], integrals[1], places[0].on_facets)
+        unseen, size, distortion = integrals
+        if ranges is None:
+            return Probe(unseen, size, places[0].on_facets, distortion, False)
+        domain.comm.Allreduce(MPI.IN_PLACE, ranges, MPI.MAX)
+        is_foreign = bool((ranges[1] > ranges[0] * [0.5, 2]).any())
+        return Probe(unseen, size, False, distortion / places[0].measures, is_foreign)
 
     def _sources(self, pieces: list[Piece], name: str) -> Iterator[_Source]:
         for piece in pieces:
@@ -120,17 +141,24 @@ class Prober:
                 yield _Source(partial(evaluate, expanded), rough, piece.cells)
 
     def _means(
-        self, source: _Source, corners: np.ndarray, count: int, on_facets: bool
+        self,
+        source: _Source,
+        corners: np.ndarray,
+        count: int,
+        on_facets: bool,
+        ranges: np.ndarray | None,
     ) -> np.ndarray:
-        """The means of |f - I f|^2 and |f|^2 over `count` points in each simplex."""
+        """The means of the three integrands over `count` points in each simplex; widens `ranges`."""
         dim, cells, _ = corners.shape
-        sums = np.zeros((2, cells))
+        sums = np.zeros((3, cells))
         for block in range(-(-count // _CHUNK)):
             nodes, spread, table = _reference(dim, self._degree + 1, on_facets, block)
             x = corners @ np.vstack([nodes, spread[:count]]).T
             values = np.moveaxis(source.values(x.reshape(dim, -1).T), 0, -1)
             nodal, fine = np.split(values.reshape(-1, *x.shape[1:]), [len(nodes)], axis=-1)
             with np.errstate(all="ignore"):
+                if ranges is not None:
+                    sums[2] += _distortion(np.abs(_mended(nodal))[0], np.abs(fine[0]), ranges)
                 if source.rough:
                     sums[0] += _finite_squares(fine - _mended(nodal) @ table[:count].T)
                 sums[1] += _finite_squares(fine)
@@ -216,3 +244,13 @@ def _finite_squares(values: np.ndarray) -> np.ndarray:
         return sums
     squares = values**2
     return squares.sum(axis=(0, 2), where=np.isfinite(squares))
+
+
+def _distortion(nodal: np.ndarray, fine: np.ndarray, ranges: np.ndarray) -> np.ndarray:
+    """Summed over the points of each cell, from magnitudes (cell, point)."""
+    seen = np.clip(fine, nodal.min(axis=1, keepdims=True), nodal.max(axis=1, keepdims=True))
+    ratios = fine / seen
+    ratios[~np.isfinite(ratios) | (ratios == 0)] = 1
+    for row, values in zip(ranges, (nodal, ratios * seen), strict=True):
+        row[:] = np.fmax(row, [-values.min(), values.max()])
+    return ((ratios - 1) ** 2 / ratios).sum(axis=1)

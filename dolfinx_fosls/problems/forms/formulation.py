@@ -24,13 +24,16 @@ class Constraint:
         space: Of the test functions, and so of the Lagrange multiplier.
         integrand: Linear in the test function, and affine in the fields.
         softness: A symmetric integrand of the multiplier and a test function, by which the
-            equation may give way. It makes equations solvable that depend on each other.
+            equation may give way.
+        damping: Likewise, but of each correction alone. If the equations depend on each other,
+            it picks a multiplier; if they contradict each other, they hold as well as they can.
         determines: The field that it fixes alone, if it is that field's Galerkin equation.
     """
 
     space: Space
     integrand: Callable[[Expr], Expr]
     softness: Callable[[Expr, Expr], Expr] | None = None
+    damping: Callable[[Expr, Expr], Expr] | None = None
     determines: str | None = None
 
 
@@ -84,7 +87,7 @@ class EnergyError:
         gradients: In H(curl), the residual whose action on gradients counts, and the
             coefficient of the field itself in the energy.
         pollution: The multiplier that shows how far the waves have drifted out of phase.
-        importance: The factor of all this, if it is an error that only feeds that of u.
+        importance: For an error that only feeds that of u, the most that its square counts.
     """
 
     name: str
@@ -112,6 +115,7 @@ class Shares:
         unseen: What the source has between the quadrature points.
         flux_data: The normal flux on the boundary, less its data.
         field_data: The field there, less its data; zero if that is rounding alone.
+        misses_coefficient: Whether some cell, on any rank, misrepresents a coefficient.
     """
 
     misfit: np.ndarray
@@ -120,6 +124,7 @@ class Shares:
     unseen: np.ndarray
     flux_data: np.ndarray
     field_data: np.ndarray
+    misses_coefficient: bool = False
 
 
 @dataclass(frozen=True)

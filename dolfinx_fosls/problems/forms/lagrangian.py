@@ -66,13 +66,15 @@ class Lagrangian:
         return items + [item for pair in self._integrands.values() for item in pair]
 
     @cached_property
-    def _integrands(self) -> dict[str, tuple[Expr, Expr | None]]:
-        """Each constraint at its multiplier, and its softness there with a test function."""
+    def _integrands(self) -> dict[str, list[Expr | None]]:
+        """Each constraint at its multiplier, and its softness and damping with a test function."""
         result = {}
         for name, constraint in self.constraints.items():
-            multiplier, softness = self.kinds[name].view(self.functions[name]), constraint.softness
-            softened = softness(multiplier, self._argument(name, 0)) if softness else None
-            result[name] = (constraint.integrand(multiplier), softened)
+            multiplier, test = self.kinds[name].view(self.functions[name]), self._argument(name, 0)
+            products = [
+                p and p(multiplier, test) for p in (constraint.softness, constraint.damping)
+            ]
+            result[name] = [constraint.integrand(multiplier), *products]
         return result
 
     def equations(self) -> tuple[Blocks, dict[str, ufl.Form]]:
@@ -104,7 +106,7 @@ class Lagrangian:
                     matrix[row, column] = matrix.get((row, column), 0) + block
 
     def _add_constraint(self, name: str, matrix: Blocks, load: dict[str, ufl.Form]) -> None:
-        (multiplied, softened), multiplier = self._integrands[name], self.functions[name]
+        (multiplied, softened, damped), multiplier = self._integrands[name], self.functions[name]
         test, trial = (ufl.Argument(self.spaces[name], number) for number in (0, 1))
         multiplied = expand_derivatives(multiplied)
         load[name] = -self._integral(ufl.replace(multiplied, {multiplier: test}))
@@ -113,8 +115,10 @@ class Lagrangian:
             if not is_zero(reaction := linear_part(multiplied, function, direction)):
                 matrix[field, name] = self._integral(ufl.replace(reaction, {multiplier: trial}))
                 load[field] = load.get(field, 0) - self._integral(reaction)
+        for product in (p for p in (softened, damped) if p is not None):
+            block = self._integral(ufl.replace(product, {multiplier: trial}))
+            matrix[name, name] = matrix.get((name, name), 0) - block
         if softened is not None:
-            matrix[name, name] = -self._integral(ufl.replace(softened, {multiplier: trial}))
             load[name] += self._integral(softened)
 
     def _argument(self, name: str, number: int) -> Expr:

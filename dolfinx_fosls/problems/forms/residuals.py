@@ -77,7 +77,7 @@ class Residual:
 
 def data_degree(expression: Expr, degree: int) -> int:
     """The degree for which quadrature treats an expression, beside elements of `degree`."""
-    exact = polynomial_degree(expression)
+    exact = polynomial_degree(expand_derivatives(expression))
     return degree + 2 if exact is None else min(exact, max(degree + 2, _HIGHEST_EXACT_DEGREE))
 
 

@@ -29,7 +29,7 @@ def review_diffusion(
     def total(values: np.ndarray) -> float:
         return float(domain.comm.allreduce(values.sum()))
 
-    lowest, holds_data = a.lowest, total(shares.field_data) == 0
+    lowest, holds_data = a.lowest, total(shares.field_data) == 0 and not shares.misses_coefficient
     local = sizes.diameter / np.pi * (np.sqrt(shares.oscillation) + np.sqrt(shares.unseen))
     local += _trace_constants(sizes) * np.sqrt(shares.flux_data)
     balanced = np.sqrt(total((np.sqrt(shares.misfit) + local / np.sqrt(lowest)) ** 2))

@@ -72,6 +72,9 @@ class OptimalControl(StationaryPDE):
     def spaces(self, dim: int) -> dict[str, Space]:
         return _with_adjoints(self._state().spaces(dim))
 
+    def spaces_on(self, context: Context) -> dict[str, Space]:
+        return _with_adjoints(self._state().spaces_on(context))
+
     def in_form(self, conservative: bool, *, insist: bool = False) -> Problem:
         state = self._state().in_form(conservative, insist=insist)
         assert isinstance(state, PDE)
@@ -199,10 +202,14 @@ class OptimalControl(StationaryPDE):
 
 def _of_adjoint(constraint: Constraint, weight: Expr) -> Constraint:
     """The same constraint, beside residuals that carry `weight`."""
-    softness = constraint.softness
+
+    def scaled(product: Any) -> Any:
+        return product and (lambda multiplier, test: product(multiplier, test) / weight**2)
+
     return replace(
         constraint,
-        softness=softness and (lambda multiplier, test: softness(multiplier, test) / weight**2),
+        softness=scaled(constraint.softness),
+        damping=scaled(constraint.damping),
         determines=constraint.determines and _ADJOINT + "u",
     )
 

@@ -15,7 +15,7 @@ from dolfinx_fosls.problems.forms.formulation import Constraint
 from dolfinx_fosls.problems.forms.symbolic import Expr
 from dolfinx_fosls.problems.spaces import H1, L2
 
-_SOFTNESS = 1e-14
+_DAMPING = 1e-10
 _SMOOTHING = 1e-3
 
 
@@ -66,8 +66,8 @@ def require_no_net_outflow(context: Context, boundary: Boundary) -> None:
 def mass_balance(context: Context, u: Expr, nu: Expr, enclosed: bool) -> Constraint:
     """div u = 0 against cell means; against P1 at degree 1, where those would lock.
 
-    Some of these equations may follow from the others, so they are slightly soft. Their sum,
-    the balance of all inflow and outflow, is exact.
+    Those against P1 nearly follow from each other, so they give way a little between neighbours.
+    Their sum, the balance of all inflow and outflow, is exact.
     """
     mesh, defect = context.domain.mesh, ufl.div(u)
     if enclosed:
@@ -75,15 +75,17 @@ def mass_balance(context: Context, u: Expr, nu: Expr, enclosed: bool) -> Constra
         net, volume = integrate(mesh, [defect * ufl.dx, 1 * ufl.dx(mesh)])
         defect -= context.number(net / volume)
 
-    def softness(q: Expr, v: Expr) -> Expr:
-        product = _SOFTNESS * q * v
-        if context.degree == 1:
-            # In reference coordinates, which suits stretched cells too.
-            slopes = (ufl.dot(ufl.grad(w), ufl.Jacobian(mesh)) for w in (q, v))
-            product += context.number(_SMOOTHING) * _edge_product(*slopes)
-        return product / nu
+    def damping(q: Expr, v: Expr) -> Expr:
+        return _DAMPING * q * v / nu
 
-    return Constraint(H1() if context.degree == 1 else L2(degree=0), lambda v: defect * v, softness)
+    def smoothing(q: Expr, v: Expr) -> Expr:
+        # In reference coordinates, which suits stretched cells too.
+        slopes = (ufl.dot(ufl.grad(w), ufl.Jacobian(mesh)) for w in (q, v))
+        return _SMOOTHING * _edge_product(*slopes) / nu
+
+    if context.degree == 1:
+        return Constraint(H1(), lambda v: defect * v, smoothing, damping)
+    return Constraint(L2(degree=0), lambda v: defect * v, damping=damping)
 
 
 def _edge_product(first: Expr, second: Expr) -> Expr:

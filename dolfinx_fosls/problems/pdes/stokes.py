@@ -29,7 +29,7 @@ from dolfinx_fosls.problems.pdes.pressure import (
     mass_balance,
     require_no_net_outflow,
 )
-from dolfinx_fosls.problems.spaces import H1, L2, Hdiv, Space, Stress
+from dolfinx_fosls.problems.spaces import H1, L2, Hdiv, Pressure, Space, Stress
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +51,8 @@ class Stokes(StationaryPDE):
     nu: Data = 1.0
 
     def spaces(self, dim: int) -> dict[str, Space]:
-        stress = Stress if self._conserves() else Hdiv
-        return {"u": H1(shape=dim), "sigma": stress(shape=dim), "p": L2()}
+        stress, pressure = (Stress, Pressure) if self._conserves() else (Hdiv, L2)
+        return {"u": H1(shape=dim), "sigma": stress(shape=dim), "p": pressure()}
 
     def formulate(self, context: Context) -> Formulation:
         f = context.data(self.f, "f", (context.dim,))

@@ -1,7 +1,7 @@
 """The error of u in the energy norm; docs/error.md explains each of its parts."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from mpi4py import MPI
@@ -63,7 +63,6 @@ class ErrorMeter:
         self.parts = [_Part(discretization, integrals, part) for part in stated]
         self._noise = max(_ROUNDING, _ITERATION_NOISE / discretization.formulation.traits.contrast)
         self.main = main = stated[0]
-        self._energy = integrals.of_squares(main.energy(discretization.views[main.name]))
         multiplier = unknowns.get(main.pollution or "")
         self._drift = integrals.of_squares([] if multiplier is None else main.energy(multiplier))
 
@@ -76,12 +75,18 @@ class ErrorMeter:
 
     def measure(self, residuals: np.ndarray, probes: Mapping[str, Probe]) -> ErrorFigure:
         """Given the squares (residual, cell), from which rounding noise is cleared in place."""
-        total, energy = self._total, self._energy()
+        total, energy = self._total, self.parts[0].energy()
         shares = [part.shares(residuals, probes) for part in self.parts]
         pairs = list(zip(self.parts, shares, strict=True))
-        seen = sum(part.stated.importance * part.squares(own) for part, own in pairs)
-        missed = sum(part.stated.importance * part.local * own.unseen for part, own in pairs)
-        size, local = total(energy), total(seen + missed)
+        size, seen, missed = total(energy), np.zeros_like(energy), np.zeros_like(energy)
+        for part, own in pairs:
+            known, unknown, factor = part.squares(own), part.local * own.unseen, 1.0
+            if part is not self.parts[0]:
+                # It counts as the same share of u that it is of its own field, at most.
+                whole = total(known + unknown + part.energy()) or 1.0
+                factor = min(part.stated.importance, (size + total(seen + missed)) / whole)
+            seen, missed = seen + factor * known, missed + factor * unknown
+        local = total(seen + missed)
         drift = total(self._drift()) / _MULTIPLIER_OVER_DRIFT**2
         # Where the drift shows is not where it arises, which is wherever the local error is.
         squares: Any = (seen + missed) * (1 + drift / local if local else 1)
@@ -95,6 +100,9 @@ class ErrorMeter:
             for name, probe in probes.items()
             if name not in sources
         }
+        misses_coefficient = any(
+            total(others[name]) for name in others if not probes[name].on_facets
+        )
         rest = total(squares)
         unresolved = [name for name, share in others.items() if total(share) > max(rest, 1e-4)]
         if total(missed) > max(total(seen), 1e-4 * size):
@@ -109,7 +117,7 @@ class ErrorMeter:
             (local + drift) ** 0.5,
             size**0.5,
             drift**0.5,
-            shares[0],
+            replace(shares[0], misses_coefficient=misses_coefficient),
             unseen if total(unseen) > 0.25 * total(residuals) else None,
             unresolved,
         )
@@ -120,6 +128,8 @@ class ErrorMeter:
             share = np.minimum(np.nan_to_num(probe.unseen / probe.size), 1.0)
         if probe.on_facets:
             return (share > 0.5) * share * probe.size / (self._total(probe.size) or 1.0)
+        # A cell that an interface cuts loses about its own energy; an unknown layer, far more.
+        share = np.maximum(share, np.minimum(probe.distortion, np.inf if probe.is_foreign else 2))
         return (share > 0.01) * share * energy_share
 
     def _total(self, values: Any) -> float:
@@ -130,6 +140,7 @@ class _Part:
     """The integrals of one `EnergyError`.
 
     Attributes:
+        energy: Of the field.
         local: On each cell, the factor by which a source with mean zero there moves u, squared.
         weight: The factor of a source in the functional.
     """
@@ -139,6 +150,7 @@ class _Part:
     ) -> None:
         self.discretization, self.stated = discretization, stated
         self.sizes, self.comm = discretization.context.sizes, discretization.domain.comm
+        self.energy = integrals.of_squares(stated.energy(discretization.views[stated.name]))
         self._misfits = integrals.of_squares(stated.misfits)
         self._dirichlet, self._neumann = (
             integrals.of_squares(data_misfits(discretization, name))

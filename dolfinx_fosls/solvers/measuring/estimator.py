@@ -120,7 +120,7 @@ class Estimator:
         revealed = min(float(np.hypot(distance, known.error)) / (size or 1.0), 1.0)
         if reference.relative_error == 0:  # u is constant, and all of these are rounding noise.
             revealed = 0.0
-        if revealed > solution.relative_error > 0:
+        if solution.relative_error > 0:
             solution.error_indicators.x.array[:] *= revealed / solution.relative_error
         objection = solution.audit.objection or known.objection
         if (
@@ -135,7 +135,7 @@ class Estimator:
             )
         return replace(
             solution,
-            relative_error=max(solution.relative_error, revealed),
+            relative_error=revealed,
             audit=replace(solution.audit, objection=objection),
         )
 

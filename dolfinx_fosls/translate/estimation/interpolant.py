@@ -120,12 +120,13 @@ def _columns(discretization: Discretization, model: Model, fields: Any) -> dict[
 def _interpolate(discretization: Discretization, name: str, model: Model, place: slice) -> None:
     function, domain = discretization.functions[name], discretization.domain
     target = function
-    if isinstance(discretization.formulation.fields[name], L2) and discretization.degree > 1:
+    degree = function.ufl_element().embedded_superdegree
+    if isinstance(discretization.formulation.fields[name], L2) and degree > 0:
         # Through nodes inside the cells, since the model may jump between them.
         element = basix.ufl.element(
             "DG",
             domain.mesh.basix_cell(),
-            discretization.degree - 1,
+            degree,
             basix.LagrangeVariant.gl_centroid,
             shape=function.ufl_shape or None,
         )
