@@ -16,7 +16,7 @@ from dolfinx_fosls.adaptivity.steps import Step, first_step, next_step, resumed_
 from dolfinx_fosls.common.parallel import any_rank
 from dolfinx_fosls.errors import InputError, warn
 from dolfinx_fosls.mesh import Domain, as_domain
-from dolfinx_fosls.problems import Problem, System
+from dolfinx_fosls.problems import Problem
 from dolfinx_fosls.problems.problem import checked_problem
 from dolfinx_fosls.solvers import Solution
 
@@ -59,9 +59,7 @@ class Loop:
     def __init__(
         self, problem: Problem, domain: Domain | dolfinx.mesh.Mesh, degree: int, options: Options
     ) -> None:
-        if isinstance(checked_problem(problem), System) and options.accuracy:
-            raise InputError("a System has no energy norm for accuracy= to refer to; pass tol=")
-        self._problem, self._initial, self._degree = problem, as_domain(domain), degree
+        self._problem, self._initial, self._degree = checked_problem(problem), as_domain(domain), degree
         self._options = options
         self._progress = Progress(self._initial.comm, options.progress)
 

@@ -81,6 +81,9 @@ def _solve(
         solution = session.solve(
             session.forms, guess, lambda s: bool(options.tolerance_met(s, history))
         )
+    if options.accuracy and solution.relative_error is None:
+        kind = type(problem).__name__
+        raise InputError(f"a {kind} has no energy norm for accuracy= to refer to; pass tol=")
     return solution, [cast(Warning, warning.message) for warning in caught]
 
 

@@ -69,7 +69,8 @@ def plot_solution(
     for function, axes in zip(functions, panels, strict=False):
         draw_function(function, axes, plane=cut.plane)
     draw_mesh(mesh, panels[-2], plane=cut.plane)
-    draw_function(solution.indicators, panels[-1], plane=cut.plane, log=True)
+    shares = solution.indicators if solution.error_indicators is None else solution.error_indicators
+    draw_function(shares, panels[-1], plane=cut.plane, log=True)
     if path is not None:
         save_figure(figure, path, mesh.comm)
     return figure

@@ -15,7 +15,9 @@ from dolfinx_fosls.problems.forms.formulation import Constraint
 from dolfinx_fosls.problems.forms.symbolic import Expr
 from dolfinx_fosls.problems.spaces import H1, L2
 
-_DAMPING = 1e-10
+# By dimension. In 3D the cells' balances can contradict each other and the boundary values, and
+# the multiplier then grows by the inverse of this on every pass.
+_DAMPING = {2: 1e-11, 3: 1e-7}
 _SMOOTHING = 1e-3
 
 
@@ -76,7 +78,7 @@ def mass_balance(context: Context, u: Expr, nu: Expr, enclosed: bool) -> Constra
         defect -= context.number(net / volume)
 
     def damping(q: Expr, v: Expr) -> Expr:
-        return _DAMPING * q * v / nu
+        return _DAMPING[context.dim] * q * v / nu
 
     def smoothing(q: Expr, v: Expr) -> Expr:
         # In reference coordinates, which suits stretched cells too.

@@ -1,5 +1,6 @@
 """Factoring the matrix: Cholesky, or LDL^T with pivoting where there are multipliers."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -7,9 +8,11 @@ from petsc4py import PETSc
 
 from dolfinx_fosls.errors import SingularMatrixError, SolverError
 from dolfinx_fosls.solvers.algebra.ksp import Goal, LinearSolver
+from dolfinx_fosls.solvers.equations import Equations
 
 FACTORIZATIONS = ("cholesky", "lu")
 
+_MINIMUM_FILL, _AUTOMATIC = 2, 7
 # MUMPS's error codes, INFOG(1).
 _SINGULAR = (-6, -10, -40)
 _WORKSPACE = (-8, -9, -11, -12, -14, -15, -17, -20)
@@ -26,7 +29,11 @@ _CAUSES = {
     -51: "the matrix is too large for the ordering's 32-bit indices; try solver='iterative'",
 }
 # In percent above MUMPS's forecast, which cannot know how many pivots will be delayed.
-_WORKSPACES = (60, 200, 600)
+_WORKSPACES = (40, 200, 600)
+
+
+class _WorkspaceError(SolverError):
+    pass
 
 
 class Direct(LinearSolver):
@@ -34,9 +41,28 @@ class Direct(LinearSolver):
 
     method = "direct"
 
+    def __init__(self, equations: Equations, options: Mapping[str, Any]) -> None:
+        for self._workspace in _WORKSPACES:
+            try:
+                super().__init__(equations, options)
+                return
+            except _WorkspaceError:
+                if self._workspace == _WORKSPACES[-1] or "mat_mumps_icntl_14" in options:
+                    raise
+
     def _defaults(self) -> dict[str, Any]:
-        defaults = {"ksp_type": "preonly", "pc_type": "cholesky"}
-        return defaults | {"pc_factor_mat_solver_type": "mumps"}
+        # In 2D, approximate minimum fill takes half the time of nested dissection, most of which
+        # goes into the ordering. It fills in badly around a weak form, which couples far.
+        lagrangian = self.equations.lagrangian
+        has_weak_form = any(constraint.determines for constraint in lagrangian.constraints.values())
+        is_sparse = lagrangian.discretization.domain.dim == 2 and not has_weak_form
+        return {
+            "mat_mumps_icntl_7": _MINIMUM_FILL if is_sparse else _AUTOMATIC,
+            "ksp_type": "preonly",
+            "pc_type": "cholesky",
+            "pc_factor_mat_solver_type": "mumps",
+            "mat_mumps_icntl_14": self._workspace,
+        }
 
     def _set_up(self) -> None:
         equations = self.equations
@@ -48,25 +74,11 @@ class Direct(LinearSolver):
         self._scales.array_w[:] = equations.diagonal**-0.5 if equations.multipliers else 1.0
         matrix.diagonalScale(self._scales, self._scales)
         equations.assemble.forget()
-        if not self._is_mumps() or not equations.multipliers or "mat_mumps_icntl_14" in self.given:
-            self.ksp.setOperators(matrix)
-            self.ksp.setUp()
-        else:
-            self._factor_with_pivots(matrix)
+        self.ksp.setOperators(matrix)
+        self.ksp.setUp()
         self._check(True)
         if not equations.forms.discretization.formulation.traits.well_posed:
             self._refuse_singular()
-
-    def _factor_with_pivots(self, matrix: Any) -> None:
-        for workspace in _WORKSPACES:
-            self.ksp.reset()
-            self.ksp.setOperators(matrix)
-            self.ksp.pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
-            self.ksp.pc.setFactorSetUpSolverType()
-            self.ksp.pc.getFactorMatrix().setMumpsIcntl(14, workspace)
-            self.ksp.setUp()
-            if self._mumps_code() not in _WORKSPACE:
-                return
 
     def solve(self, goal: Goal | None = None) -> int:
         equations = self.equations
@@ -89,20 +101,16 @@ class Direct(LinearSolver):
         if abs(work) <= np.finfo(float).eps * size:
             raise singular_error(bool(equations.multipliers))
 
-    def _is_mumps(self) -> bool:
-        return bool(self.options["pc_factor_mat_solver_type"] == "mumps")
-
-    def _mumps_code(self) -> int:
-        return int(self.ksp.pc.getFactorMatrix().getMumpsInfog(1)) if self._is_mumps() else 0
-
     def _check(self, is_finite: bool) -> None:
         failure = self.ksp.pc.getFailedReason()
         if is_finite and self.ksp.reason >= 0 and not failure:
             return
-        code = self._mumps_code()
+        is_mumps = self.options["pc_factor_mat_solver_type"] == "mumps"
+        code = self.ksp.pc.getFactorMatrix().getMumpsInfog(1) if is_mumps else 0
         if code < 0 and code not in _SINGULAR:
             cause = _CAUSES.get(code, "see the code in MUMPS's manual")
-            raise SolverError(f"the direct solver failed with MUMPS error {code}: {cause}")
+            kind = _WorkspaceError if code in _WORKSPACE else SolverError
+            raise kind(f"the direct solver failed with MUMPS error {code}: {cause}")
         if failure == PETSc.PC.FailedReason.FACTOR_OUTMEMORY:
             raise SolverError("the direct solver ran out of memory; try solver='iterative'")
         raise singular_error(bool(self.equations.multipliers))
