@@ -30,6 +30,8 @@ CASES = [
         (name, problem, dim, degree, SIZES[dim])
         for name, problem, dim in [
             ("Poisson", fosls.Poisson(f=1.0), 2),
+            ("Conservative", fosls.Poisson(f=1.0, conservative=True), 2),
+            ("Conservative", fosls.Poisson(f=1.0, conservative=True), 3),
             ("Elasticity", elasticity(2, 1.0), 2),
             ("Poisson", fosls.Poisson(f=1.0), 3),
             ("Elasticity", elasticity(3, 1.0), 3),
@@ -66,16 +68,18 @@ def seconds(problem, domain, degree, solver):
 def inspect(problem, domain, degree):
     """The automatic choice, and the expected over the needed memory."""
     own, discretization = Owner(), problem.discretize(domain, degree)
-    equations = Equations(Forms(discretization), own)
+    equations = Equations(Forms(discretization, discretization.formulation.conservative), own)
     pc = own(PETSc.PC().create(COMM))
     pc.setOperators(own(equations.monolithic()))
     pc.setType("cholesky")
     pc.setFactorSolverType("mumps")
+    pc.setFactorSetUpSolverType()
+    pc.getFactorMatrix().setMumpsIcntl(14, 40)
     pc.setUp()
     # 12 bytes an entry for the matrix in one piece, and 16 for MUMPS's copy of a triangle.
     needed = 1e6 * pc.getFactorMatrix().getMumpsInfog(19) + 20 * equations.count_nonzeros()
     expected = choice.factor_bytes(discretization, equations)
-    chosen = choice.choose(discretization, equations, {})
+    chosen = fosls.solve(problem, domain, degree).solver
     own.destroy()
     return chosen, expected / needed
 
@@ -87,7 +91,7 @@ def main(words):
 
     warnings.simplefilter("ignore", fosls.FoslsWarning)
     show(f"{hardware()}; {COMM.size} ranks")
-    show(f"{'case':14}degree  unknowns  direct s  iterative s       auto   loss  memory")
+    show(f"{'case':17}degree  unknowns  direct s  iterative s       auto   loss  memory")
     for name, problem, dim, degree, sizes in CASES:
         if words and name not in words:
             continue
@@ -98,7 +102,7 @@ def main(words):
             times = {s: seconds(problem, domain, degree, s) for s in ("direct", "iterative")}
             chosen, memory = inspect(problem, domain, degree)
             show(
-                f"{f'{name} {dim}D':14}{degree:6}{problem.count_dofs(domain, degree):10}"
+                f"{f'{name} {dim}D':17}{degree:6}{problem.count_dofs(domain, degree):10}"
                 f"{times['direct']:10.2f}{times['iterative']:13.2f}{chosen:>11}"
                 f"{times[chosen] / min(times.values()):7.2f}{memory:8.2f}"
             )

@@ -4,6 +4,7 @@ set -euo pipefail
 cd "$(dirname "$0")"
 PATH="$PWD/../.venv/bin:$PATH"
 
+python rivals.py
 python solve.py
 mpirun -n 2 python iterations.py
 mpirun -n 2 python crossover.py

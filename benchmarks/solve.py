@@ -1,4 +1,4 @@
-"""Time from mesh to solution on 2 cores, beside a plain DOLFINx script and beside NGSolve.
+"""The paper's plain least squares on 2 cores, beside the same method in DOLFINx and in NGSolve.
 
 Usage: python solve.py [CASE ...] [--repeats 3]
 
@@ -22,28 +22,44 @@ from machine import hardware
 HERE = Path(__file__).parent
 MPIRUN = shutil.which("mpirun", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
 NGSOLVE = os.environ.get("NGSOLVE_PYTHON", sys.executable)
-REPEATED_BELOW = 100  # seconds; a slower contender runs once
+# The likely winners first, since a set-up that cannot be the fastest is cut off.
+DOLFINX_SETUPS = {2: ["mumps-amf", "jacobi", "sor", "mumps"], 3: ["jacobi", "sor", "mumps"]}
 NGSOLVE_SETUPS = {
-    "poisson": ["cholesky", "jacobi", "gauss-seidel", "amg+jacobi", "amg+gauss-seidel", "patches"],
-    "maxwell": ["jacobi", "gauss-seidel", "amg", "patches", "cholesky"],
+    ("poisson", 2): ["cholesky", "jacobi", "amg+jacobi", "amg+gauss-seidel", "patches"],
+    ("poisson", 3): ["jacobi", "gauss-seidel", "amg+jacobi", "amg+gauss-seidel", "cholesky"],
+    ("maxwell", 3): ["jacobi", "gauss-seidel", "amg", "patches", "cholesky"],
 }
-# PDE, dimension, cells a side
+# PDE, dimension, cells per side
 PEER_CASES = {
     "poisson2d": ("poisson", 2, 500),
     "poisson3d": ("poisson", 3, 32),
     "maxwell": ("maxwell", 3, 30),
 }
+RANK_CASES = {
+    "conservative2d": ("conservative", 2, 700),
+    "conservative3d": ("conservative", 3, 48),
+    **PEER_CASES,
+}
 
 
 def run(*command, timeout=None):
-    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, timeout=timeout)
+    limit = ["timeout", str(timeout)] if timeout else []  # It also ends the ranks of mpirun.
+    done = subprocess.run([*limit, *map(str, command)], capture_output=True, text=True)
+    if timeout and done.returncode == 124:
+        raise TimeoutError
     if done.returncode:
         raise RuntimeError(f"{command} failed:\n{done.stderr}")
     return json.loads(done.stdout.splitlines()[-1]) if done.stdout else None
 
 
-def dolfinx(*arguments, ranks=2):
-    return run(MPIRUN, "-n", ranks, sys.executable, HERE / "solve_dolfinx.py", *arguments)
+def has_ngsolve():
+    return not subprocess.run([NGSOLVE, "-c", "import ngsolve"], capture_output=True).returncode
+
+
+def dolfinx(*arguments, ranks=2, timeout=None):
+    return run(
+        MPIRUN, "-n", ranks, sys.executable, HERE / "solve_dolfinx.py", *arguments, timeout=timeout
+    )
 
 
 def show(name, result, ours):
@@ -61,40 +77,45 @@ def show(name, result, ours):
 def show_ours(name, ours):
     show(name, ours, ours)
     stages = ", ".join(f"{stage} {seconds:.2f}" for stage, seconds in ours["stages"].items())
-    products = median(ours["times"]) / ours["product"]
-    print(f"    {ours['num_dofs']} unknowns; {products:.0f} matrix-vector products; {stages}")
+    print(f"    {ours['num_dofs']} unknowns; {stages}")
+
+
+def race(name, setups, contender, ours, repeats):
+    """Run `contender(setup, runs, timeout)` for each set-up, and repeat those near the best."""
+    best = None
+    for setup in setups:
+        limit = best and 1.2 * best + 3
+        try:
+            result = contender(setup, 1, limit)
+        except TimeoutError:
+            print(f"  {name + ' ' + setup:28} cut off after {limit:.0f} s", flush=True)
+            continue
+        if best is None or result["times"][0] < 1.2 * best:
+            if repeats > 1:
+                result["times"] += contender(setup, repeats - 1, None)["times"]
+            best = min(best or float("inf"), median(result["times"]))
+        show(f"{name} {setup}", result, ours)
 
 
 def against_peers(case, repeats):
-    pde = case[0]
-    ours = dolfinx("ours", *case, max(repeats, 3))
+    ours = dolfinx("ours", *case, repeats)
     show_ours("dolfinx_fosls", ours)
-    exact = dolfinx("mumps", *case, 1)
-    if repeats > 1 and exact["times"][0] < REPEATED_BELOW:
-        exact["times"] += dolfinx("mumps", *case, repeats - 1)["times"]
-    show("DOLFINx + MUMPS", exact, ours)
-    if subprocess.run([NGSOLVE, "-c", "import ngsolve"], capture_output=True).returncode:
+
+    def script(setup, runs, timeout):
+        return dolfinx(setup, *case, runs, ours["functional"], timeout=timeout)
+
+    race("DOLFINx", DOLFINX_SETUPS[case[1]], script, ours, repeats)
+    if not has_ngsolve():
         print("  NGSolve is not installed")
         return
     with tempfile.TemporaryDirectory() as folder:
-        mesh = Path(folder) / "mesh.npz"
-        dolfinx("mesh", *case, 1, mesh, ranks=1)
-        command = [NGSOLVE, HERE / "solve_ngsolve.py", pde, mesh]
-        best = None
-        for setup in NGSOLVE_SETUPS[pde]:
-            # A set-up that cannot be the fastest is cut off, and not repeated.
-            limit = best and 1.2 * best + 6
-            try:
-                result = run(*command, setup, 1, exact["functional"], timeout=limit)
-            except subprocess.TimeoutExpired:
-                print(f"  {'NGSolve ' + setup:28} cut off after {limit:.0f} s", flush=True)
-                continue
-            if best is None or result["times"][0] < 1.2 * best:
-                more = (repeats if setup == "cholesky" else max(repeats, 3)) - 1
-                if more and result["times"][0] < REPEATED_BELOW:
-                    result["times"] += run(*command, setup, more, exact["functional"])["times"]
-                best = min(best or float("inf"), median(result["times"]))
-            show(f"NGSolve {setup}", result, ours)
+        dolfinx("mesh", *case, 1, mesh := Path(folder) / "mesh.npz", ranks=1)
+
+        def ngsolve(setup, runs, timeout):
+            command = [NGSOLVE, HERE / "solve_ngsolve.py", case[0], mesh, setup, runs]
+            return run(*command, ours["functional"], timeout=timeout)
+
+        race("NGSolve", NGSOLVE_SETUPS[case[:2]], ngsolve, ours, repeats)
 
 
 def in_turn(contenders, rounds):
@@ -107,13 +128,13 @@ def in_turn(contenders, rounds):
 
 
 def growth(repeats):
-    sizes = [partial(dolfinx, "ours", "poisson", 3, n, runs) for n, runs in [(32, 3), (68, 1)]]
+    sizes = [partial(dolfinx, "ours", "conservative", 3, n, runs) for n, runs in [(32, 3), (68, 1)]]
     small, large = in_turn(sizes, repeats)
     show_ours("Poisson 3D", small)
     show_ours("Poisson 3D", large)
     first, second = (median(result["times"]) / result["num_dofs"] for result in (small, large))
     kilobytes = large["memory"] / large["num_dofs"] / 1e3
-    print(f"  time per unknown grows {second / first:.2f}x; {kilobytes:.2f} kB an unknown")
+    print(f"  time per unknown grows {second / first:.2f}x; {kilobytes:.2f} kB per unknown")
 
 
 def two_copies(case):
@@ -124,7 +145,7 @@ def two_copies(case):
 
 
 def ranks(repeats):
-    for name, case in PEER_CASES.items():
+    for name, case in RANK_CASES.items():
         alone = [partial(dolfinx, "ours", *case, 1, ranks=n) for n in (1, 2)]
         one, two, copy = in_turn([*alone, partial(two_copies, case)], max(repeats, 3))
         show(f"{name}, 1 rank", one, two)
@@ -133,19 +154,8 @@ def ranks(repeats):
         print(f"    two independent serial solves at once gain {limit:.2f}x")
 
 
-def adaptive(repeats):
-    result = dolfinx("adaptive", "poisson", 2, 1_100_000, max(repeats, 3))
-    if abs(result["functional"] / result["cold_functional"] - 1) > 1e-4:
-        raise RuntimeError("the adaptive run and the cold solve disagree")
-    whole, cold = median(result["times"]), median(result["cold"])
-    print(f"  {len(result['levels'])} levels to {result['num_dofs']} unknowns: {whole:.2f} s")
-    print(f"  cold solve on the last mesh: {cold:.2f} s; ratio {whole / cold:.2f}")
-    print(f"  peak memory {result['memory'] / 1e9:.2f} GB")
-    print(f"  iterations: {[count for _, count in result['levels'] if count]}")
-
-
 def main():
-    others = {"growth": growth, "ranks": ranks, "adaptive": adaptive}
+    others = {"growth": growth, "ranks": ranks}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("cases", nargs="*", choices=[*PEER_CASES, *others])
     parser.add_argument("--repeats", type=int, default=3, help="of the runs that take long")

@@ -1,12 +1,15 @@
 """The DOLFINx contenders of `solve.py`, each in a process of its own so that memory is its own.
 
-Usage: mpirun -n 2 python solve_dolfinx.py CONTENDER PDE DIM N REPEATS [MESH.npz]
+Usage: mpirun -n 2 python solve_dolfinx.py CONTENDER PDE DIM N REPEATS [MESH.npz | FUNCTIONAL]
+
+As in `solve_ngsolve.py`, CG is told the minimal functional and stops once it matches 4 digits.
 """
 
 import gc
 import json
 import sys
 import time
+from functools import partial
 
 from mpi4py import MPI
 
@@ -18,11 +21,21 @@ from dolfinx import fem
 from machine import peak_memory
 
 import dolfinx_fosls as fosls
-from dolfinx_fosls.solvers.algebra.petsc import Owner
-from dolfinx_fosls.solvers.equations import Equations, Forms
 
 COMM = MPI.COMM_WORLD
-PROBLEMS = {"poisson": fosls.Poisson(f=1.0), "maxwell": fosls.Maxwell(f=(1.0, 1.0, 1.0), c=1.0)}
+MUMPS = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+CG = {"ksp_type": "cg", "ksp_norm_type": "none", "ksp_max_it": 20_000}
+SETUPS = {
+    "mumps": MUMPS,
+    "mumps-amf": MUMPS | {"mat_mumps_icntl_7": 2},
+    "jacobi": CG | {"pc_type": "jacobi"},
+    "sor": CG | {"pc_type": "sor"},
+}
+PROBLEMS = {
+    "poisson": fosls.Poisson(f=1.0),
+    "conservative": fosls.Poisson(f=1.0, conservative=True),
+    "maxwell": fosls.Maxwell(f=(1.0, 1.0, 1.0), c=1.0),
+}
 
 
 def timed(work):
@@ -40,7 +53,7 @@ def ours(pde, domain):
     return seconds, {"functional": solution.estimate**2, "num_dofs": solution.num_dofs, **details}
 
 
-def mumps(pde, domain):
+def script(setup, target, pde, domain):
     """A plain DOLFINx script. Its functional is evaluated outside the timing."""
     mesh = domain.mesh
 
@@ -64,49 +77,25 @@ def mumps(pde, domain):
             ufl.inner(f, test[0]) * ufl.dx,
             bcs=[fem.dirichletbc(fem.Function(space), fixed)],
             petsc_options_prefix="plain_",
-            petsc_options={
-                "ksp_type": "preonly",
-                "pc_type": "cholesky",
-                "pc_factor_mat_solver_type": "mumps",
-            },
+            petsc_options=SETUPS[setup],
         )
-        return problem.solve()
+        if SETUPS[setup]["ksp_type"] == "cg":
+            # The functional is its value at zero less load . x, on the unit square or cube.
+            descent = (1.0 if pde == "poisson" else 3.0) - target * (1 + 5e-5)
+            problem.solver.setConvergenceTest(
+                lambda ksp, count, _: count % 10 == 0 and problem.b.dot(problem.x) >= descent
+            )
+        return problem.solve(), problem.solver.its
 
-    seconds, solution = timed(solve)
+    seconds, (solution, iterations) = timed(solve)
     first, second = operator(*ufl.split(solution))
     functional = fem.assemble_scalar(fem.form(((first - f) ** 2 + second**2) * ufl.dx))
     size = solution.function_space.dofmap.index_map.size_global
-    return seconds, {"functional": COMM.allreduce(functional), "num_dofs": size, "iterations": 0}
-
-
-def adaptive(pde, max_dofs):
-    """A whole run on the L-shape, and a cold solve on its last mesh."""
-    start = fosls.l_shape()
-    seconds, run = timed(
-        lambda: fosls.adapt(PROBLEMS[pde], start, max_dofs=max_dofs, progress=False)
-    )
-    cold, solution = timed(lambda: fosls.solve(PROBLEMS[pde], run.solution.domain))
     return seconds, {
-        "cold": cold,
-        "functional": run.solution.estimate**2,
-        "cold_functional": solution.estimate**2,
-        "num_dofs": solution.num_dofs,
-        "levels": [(level.num_dofs, level.iterations) for level in run.history],
+        "functional": COMM.allreduce(functional),
+        "num_dofs": size,
+        "iterations": iterations,
     }
-
-
-def product_time(pde, domain):
-    """Seconds for one product with the system's matrix."""
-    own = Owner()
-    equations = Equations(Forms(PROBLEMS[pde].discretize(domain)), own)
-    times = [
-        timed(
-            lambda: [equations.matrix.mult(equations.rhs, equations.correction) for _ in range(10)]
-        )[0]
-        for _ in range(5)
-    ]
-    own.destroy()
-    return float(np.median(times)) / 10
 
 
 def save_mesh(domain, path):
@@ -116,22 +105,16 @@ def save_mesh(domain, path):
     np.savez(path, points=points, cells=mesh.geometry.dofmaps[0], boundary=boundary)
 
 
-def main(contender, pde, dim, n, repeats, path=None):
+def main(contender, pde, dim, n, repeats, last=None):
     make_domain = fosls.rectangle if dim == "2" else fosls.box
     if contender == "mesh":
-        return save_mesh(make_domain(int(n)), path)
-    if contender == "adaptive":
-        adaptive(pde, 60_000)
-        runs = [adaptive(pde, int(n)) for _ in range(int(repeats))]
-        runs[-1][1]["cold"] = [details["cold"] for _, details in runs]
-    else:
-        run = {"ours": ours, "mumps": mumps}[contender]
-        run(pde, make_domain(4))  # compiles the forms
-        runs = [run(pde, make_domain(int(n))) for _ in range(int(repeats))]
+        return save_mesh(make_domain(int(n)), last)
+    # The first run compiles the forms.
+    (ours if contender == "ours" else partial(script, "mumps", 0))(pde, make_domain(4))
+    run = ours if contender == "ours" else partial(script, contender, float(last))
+    runs = [run(pde, make_domain(int(n))) for _ in range(int(repeats))]
     result = {"times": [seconds for seconds, _ in runs], **runs[-1][1]}
     result["memory"] = COMM.allreduce(peak_memory())
-    if contender == "ours":
-        result["product"] = product_time(pde, make_domain(int(n)))
     if COMM.rank == 0:
         print(json.dumps(result))
 

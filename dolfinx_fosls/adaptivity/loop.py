@@ -14,7 +14,7 @@ from dolfinx_fosls.adaptivity.progress import Progress
 from dolfinx_fosls.adaptivity.refining import indicators_for, mark, refine_within_budget
 from dolfinx_fosls.adaptivity.steps import Step, first_step, next_step, resumed_step
 from dolfinx_fosls.common.parallel import any_rank
-from dolfinx_fosls.errors import InputError, warn
+from dolfinx_fosls.errors import warn
 from dolfinx_fosls.mesh import Domain, as_domain
 from dolfinx_fosls.problems import Problem
 from dolfinx_fosls.problems.problem import checked_problem
@@ -59,7 +59,11 @@ class Loop:
     def __init__(
         self, problem: Problem, domain: Domain | dolfinx.mesh.Mesh, degree: int, options: Options
     ) -> None:
-        self._problem, self._initial, self._degree = checked_problem(problem), as_domain(domain), degree
+        self._problem, self._initial, self._degree = (
+            checked_problem(problem),
+            as_domain(domain),
+            degree,
+        )
         self._options = options
         self._progress = Progress(self._initial.comm, options.progress)
 
