@@ -5,6 +5,7 @@ takes two more.
 """
 
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 from weakref import WeakKeyDictionary, ref
 
@@ -29,17 +30,17 @@ class _Shared:
 _SPACES: WeakKeyDictionary[Mesh, dict[Any, _Shared]] = WeakKeyDictionary()
 
 
+@cache
+def element_of(family: str, cell: Any, degree: int, shape: tuple[int, ...] = ()) -> Any:
+    """A Basix element, built once."""
+    return basix.ufl.element(family, cell, degree, shape=shape or None)
+
+
 def function_space(mesh: Mesh, element: Any) -> fem.FunctionSpace:
     """As `dolfinx.fem.functionspace`, but built once for each mesh and element. Collective."""
     if isinstance(element, tuple):
         given = fem.ElementMetaData(*element)
-        element = basix.ufl.element(
-            given.family,
-            mesh.basix_cell(),
-            given.degree,
-            shape=given.shape,
-            symmetry=given.symmetry,
-        )
+        element = element_of(given.family, mesh.basix_cell(), given.degree, given.shape or ())
     known = _SPACES.setdefault(mesh, {})
     if element not in known:
         require_communicators(mesh.comm)

@@ -1,7 +1,6 @@
 """The de Rham spaces in which a system's fields live."""
 
 from dataclasses import dataclass
-from functools import cache
 from numbers import Integral
 from typing import Any, ClassVar
 
@@ -11,6 +10,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_fosls.errors import InputError
+from dolfinx_fosls.mesh.functions import element_of
 from dolfinx_fosls.problems.boundary.conditions import Condition, as_conditions
 from dolfinx_fosls.problems.forms.symbolic import Expr
 
@@ -128,12 +128,6 @@ class FullFlux(Hdiv):
     """BDM_k. On stretched cells, RT_k cannot have a divergence without a large flux lengthwise."""
 
     family = "BDM"
-
-
-@cache
-def element_of(family: str, cell: Any, degree: int, shape: tuple[int, ...] = ()) -> Any:
-    """A Basix element, built once."""
-    return basix.ufl.element(family, cell, degree, shape=shape or None)
 
 
 def count_dofs(space: fem.FunctionSpace) -> int:

@@ -6,6 +6,7 @@ further pass repairs what ill-conditioning spoilt.
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from math import isclose
 
 import numpy as np
 
@@ -74,7 +75,11 @@ class Passes:
                 self.measured = estimator.measure() if needed else None
                 goal = self._goal(is_first=False)
             if self._has_settled(goal):
-                if not polishes or abs(goal.functional - before) <= 1e-3 * goal.functional:
+                if (
+                    not polishes
+                    or self._is_balanced()
+                    or isclose(goal.functional, before, rel_tol=1e-3)
+                ):
                     return
                 polishes -= 1
         if self.linear_solver.method == "direct":
@@ -82,6 +87,12 @@ class Passes:
         raise SolverError(
             f"the iterative solver did not converge in {self.iterations} iterations, as happens "
             "with a high contrast on a slender domain; try solver='direct'"
+        )
+
+    def _is_balanced(self) -> bool:
+        measured = self.measured
+        return bool(
+            measured and measured.error and measured.error.imbalance <= 0.01 * measured.functional
         )
 
     def _correct(self, goal: Goal) -> None:

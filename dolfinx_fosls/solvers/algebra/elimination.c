@@ -9,7 +9,7 @@
 #include <string.h>
 
 #if defined(__x86_64__) && defined(__GNUC__) && defined(__GLIBC__)
-#define VECTORISED __attribute__((target_clones("arch=haswell", "default")))
+#define VECTORISED __attribute__((target_clones("avx2", "default")))
 #else
 #define VECTORISED
 #endif
@@ -22,6 +22,9 @@ typedef struct {
     const double *coefficients, *constants;
     int64_t num_coefficients;
     int row, rows, column, columns, is_transposed;
+    /* If set, the kernel integrates constant fluxes only, and these are the means of the products
+     * of a row's reference functions: (component, component, function, function). */
+    const double *products;
 } Block;
 
 typedef struct {
@@ -58,6 +61,37 @@ int sweep(const Cells *, const double *total_diagonal, const Part *local, const 
 typedef void (*Kernel)(double *, const double *, const double *, const double *, const int *,
                        const uint8_t *, void *);
 
+/* The flux's own block from that of constant fluxes, by the Piola map. */
+static INLINED void contract(const Cells *c, const double *corners, const double *constant,
+                             const double *products, double *matrix, int width)
+{
+    int dim = c->corners - 1, size = c->flux_row, rows = c->flux / size;
+    double e[3][3] = {[2][2] = 1};
+    for (int a = 0; a < dim; a++)
+        for (int x = 0; x < dim; x++)
+            e[a][x] = corners[3 * (a + 1) + x] - corners[x];
+    double determinant = 0;
+    for (int x = 0; x < 3; x++)
+        determinant += e[0][x] * (e[1][(x + 1) % 3] * e[2][(x + 2) % 3] -
+                                  e[1][(x + 2) % 3] * e[2][(x + 1) % 3]);
+    for (int r = 0; r < rows; r++)
+        for (int s = 0; s < rows; s++)
+            for (int ab = 0; ab < dim * dim; ab++) {
+                double metric = 0;
+                for (int x = 0; x < dim; x++)
+                    for (int y = 0; y < dim; y++)
+                        metric += e[ab / dim][x] * e[ab % dim][y] *
+                                  constant[(r * dim + x) * rows * dim + s * dim + y];
+                metric = metric / determinant / determinant;
+                for (int i = 0; i < size; i++) {
+                    double *restrict row = matrix + (r * size + i) * width + s * size;
+                    const double *restrict given = products + (ab * size + i) * size;
+                    for (int j = 0; j < size; j++)
+                        row[j] += metric * given[j];
+                }
+            }
+}
+
 static INLINED void add_blocks(const Cells *c, int64_t cell, double *matrix, int width,
                               double *scratch)
 {
@@ -69,6 +103,10 @@ static INLINED void add_blocks(const Cells *c, int64_t cell, double *matrix, int
         memset(scratch, 0, sizeof(double) * b->rows * b->columns);
         ((Kernel)b->kernel)(scratch, b->coefficients + cell * b->num_coefficients, b->constants,
                             corners, NULL, NULL, NULL);
+        if (b->products) {
+            contract(c, corners, scratch, b->products, matrix, width);
+            continue;
+        }
         int down = b->is_transposed ? 1 : b->columns, across = b->is_transposed ? b->rows : 1;
         for (int i = 0; i < b->rows; i++)
             for (int j = 0; j < b->columns; j++)
@@ -109,21 +147,27 @@ static INLINED void transpose(double *matrix, int width, int size)
         }
 }
 
-/* On the upper triangle. Rows and columns from `local` to `first_left` are left out. */
+/* Row by row on the upper triangle, leaving the pivots inverted. Rows from `local` to `first_left`
+ * are left out. Four pivot rows at a time spare most of the loads and stores. */
 static INLINED void factor(double *matrix, int width, int local, int first_left)
 {
-    for (int k = 0; k < local; k++) {
-        const double *restrict pivot = matrix + k * width;
-        double inverse = 1 / pivot[k];
-        for (int i = k + 1; i < width; i++) {
-            if (pivot[i] == 0 || (local <= i && i < first_left))
-                continue;
-            double *restrict row = matrix + i * width, multiple = pivot[i] * inverse;
-            for (int j = i; j < local; j++)
-                row[j] -= multiple * pivot[j];
-            for (int j = i > first_left ? i : first_left; j < width; j++)
-                row[j] -= multiple * pivot[j];
+    for (int i = 0; i < width; i = i + 1 == local ? first_left : i + 1) {
+        double *restrict row = matrix + i * width;
+        int k = 0, pivots = i < local ? i : local;
+        for (; k + 4 <= pivots; k += 4) {
+            const double *p = matrix + k * width, *q = p + width, *r = q + width, *s = r + width;
+            double a = p[i] * p[k], b = q[i] * q[k + 1], c = r[i] * r[k + 2], d = s[i] * s[k + 3];
+            if (a != 0 || b != 0 || c != 0 || d != 0)
+                for (int j = i; j < width; j++)
+                    row[j] -= (a * p[j] + b * q[j]) + (c * r[j] + d * s[j]);
         }
+        for (; k < pivots; k++) {
+            const double *p = matrix + k * width, a = p[i] * p[k];
+            for (int j = i; j < width; j++)
+                row[j] -= a * p[j];
+        }
+        if (i < local)
+            row[i] = 1 / row[i];
     }
 }
 
@@ -152,7 +196,7 @@ static INLINED int eliminate_cells(const Cells *c)
         factor(matrix, width, c->local, c->first_left);
         for (int i = 0; i < c->local; i++)
             for (int j = i; j < c->local; j++)
-                *factors++ = j == i ? 1 / matrix[i * width + i] : matrix[i * width + j];
+                *factors++ = matrix[i * width + j];
         const double *rest = matrix + c->first_left * (width + 1);
         for (int i = 0; i < left; i++)
             for (int j = 0; j < left; j++)

@@ -8,10 +8,16 @@ from typing import Any, NamedTuple
 
 import basix
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from dolfinx_fosls.common.parallel import collective_errors
+from dolfinx_fosls.mesh.functions import element_of, function_space
 from dolfinx_fosls.problems.forms.compiler import compile_library
+from dolfinx_fosls.problems.forms.lagrangian import Lagrangian
+from dolfinx_fosls.problems.forms.recipes import derived_forms
+from dolfinx_fosls.problems.forms.residuals import linear_parts
+from dolfinx_fosls.problems.forms.symbolic import polynomial_degree
 from dolfinx_fosls.solvers.equations import Equations
 from dolfinx_fosls.solvers.preconditioning.transfer import base_element, orientations
 
@@ -64,20 +70,34 @@ class Elimination:
 
         self._orientation, self._tables = orientations(flux)
         self._handedness = sizes.handedness
-        self._by_parts = _by_parts(flux.ufl_element(), spaces[kept[0]].ufl_element())
+        products, outflow, divergence = _reference(
+            flux.ufl_element(), spaces[kept[0]].ufl_element()
+        )
+        self._outflow = outflow
         self._alive: list[Any] = []
         starts = {name: part.start + size * (name in kept) for name, part in self.slices.items()}
-        blocks = [
-            block
-            for pair, form in equations.forms.matrix.items()
-            if set(pair) & set(local)
-            for block in self._blocks(form, [starts[name] for name in pair], spaces, pair)
-        ]
+        forms = {
+            pair: form for pair, form in equations.forms.matrix.items() if set(pair) & set(local)
+        }
+        if traces_only:  # The potential's block and the outflow add up to the divergence.
+            forms = {pair: form for pair, form in forms.items() if kept[0] not in pair}
+        by_parts, blocks = divergence if traces_only else outflow, []
+        if width > sizes.dim + 1 and (constant := _on_constants(equations.lagrangian, local[0])):
+            del forms[local[0], local[0]]
+            shape = [flux.ufl_element().reference_value_size] * 2
+            pointer = self._pointer(products)
+            blocks = [
+                block | {"products": pointer} for block in self._blocks(constant, [0, 0], shape)
+            ]
+        for pair, form in forms.items():
+            blocks += self._blocks(
+                form, [starts[n] for n in pair], [_size(spaces[n]) for n in pair]
+            )
         for_blocks = len(self._alive)
         arrays = {
             "points": mesh.geometry.x,
             "transformations": self._tables,
-            "by_parts": np.pad(self._by_parts, ((0, 0), (0, others - self._by_parts.shape[1]))),
+            "by_parts": np.pad(by_parts, ((0, 0), (0, others - by_parts.shape[1]))),
             "handedness": self._handedness,
             "factors": self._factors,
             "couplings": self._couplings,
@@ -132,20 +152,18 @@ class Elimination:
     def outflows(self, cells: np.ndarray, places: np.ndarray) -> np.ndarray:
         """For flux values at these places: their outflow times each shape function of u there."""
         size = self._tables.shape[1]
-        rows = self._by_parts.reshape(-1, size, self._by_parts.shape[1])
+        rows = self._outflow.reshape(-1, size, self._outflow.shape[1])
         table = (self._tables[:, None] @ rows).reshape(-1, rows.shape[2])
         table[np.abs(table) < 1e-12 * np.abs(table).max()] = 0
-        chosen = table.take(self._orientation[cells] * len(self._by_parts) + places, axis=0)
+        chosen = table.take(self._orientation[cells] * len(self._outflow) + places, axis=0)
         chosen *= self._handedness[cells, None]
         return chosen
 
-    def _blocks(
-        self, form: fem.Form, starts: list[int], spaces: Mapping[str, Any], pair: tuple[str, str]
-    ) -> list[dict[str, Any]]:
+    def _blocks(self, form: fem.Form, starts: list[int], shape: list[int]) -> list[dict[str, Any]]:
         """The form's kernels, placed on or above the diagonal."""
         is_transposed = starts[0] > starts[1]
         order = slice(None, None, -1 if is_transposed else 1)
-        (row, column), (rows, columns) = starts[order], [_size(spaces[n]) for n in pair][order]
+        (row, column), (rows, columns) = starts[order], shape[order]
         constants, kernels = self._pointer(fem.pack_constants(form)), form.ufcx_form
         packed = fem.pack_coefficients(form)
         result = []
@@ -182,14 +200,43 @@ def _slices(spaces: Mapping[str, Any], names: Sequence[str]) -> dict[str, slice]
     return {name: slice(*ends[i : i + 2]) for i, name in enumerate(names)}
 
 
+def _on_constants(lagrangian: Lagrangian, flux: str) -> fem.Form | None:
+    """The flux's own block for constant fluxes; None if a coefficient varies within cells.
+
+    The whole block follows from it at a tenth of the cost of quadrature.
+    """
+    function, mesh = lagrangian.functions[flux], lagrangian.mesh
+    space = function_space(mesh, element_of("DG", mesh.basix_cell(), 0, function.ufl_shape))
+
+    def derive() -> dict[str, ufl.Form]:
+        parts = [linear_parts(r, {flux: function}, 0).get(flux) for r in lagrangian.objective]
+        own = ufl.TestFunction(function.function_space)
+        pairs = [
+            [ufl.replace(part, {own: ufl.Argument(space, number)}) for number in (1, 0)]
+            for part in parts
+            if part is not None
+        ]
+        if any(polynomial_degree(trial) != 0 for trial, _ in pairs):
+            return {}
+        return {flux: sum(ufl.inner(*pair) for pair in pairs) * ufl.dx(mesh, degree=0)}
+
+    return derived_forms(mesh, ["constant flux", flux, *lagrangian.description], derive).get(flux)
+
+
 @cache
-def _by_parts(flux: Any, potential: Any) -> np.ndarray:
-    """The integrals of div(tau v) on the reference cell. On any other, only the sign differs."""
+def _reference(flux: Any, potential: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """On the reference cell: the means of products of a row's functions tau, and the integrals
+    of div(tau v) and of v div tau, which on any other cell differ in sign at most."""
     row = (flux.sub_elements[0] if flux.is_mixed else flux).basix_element
     scalar = potential.basix_element
     points, weights = basix.make_quadrature(row.cell_type, 2 * scalar.degree)
     tau, v = row.tabulate(1, points), scalar.tabulate(1, points)[..., 0]
-    single = np.einsum("q,dqid,qj->ij", weights, tau[1:], v[0])
-    single += np.einsum("q,qid,dqj->ij", weights, tau[0], v[1:])
-    rows = flux.dim // row.dim
-    return np.einsum("rs,ij->rijs", np.eye(rows), single).reshape(flux.dim, potential.dim)
+    products = np.einsum("q,qia,qjb->abij", weights / weights.sum(), tau[0], tau[0])
+    divergence = np.einsum("q,dqid,qj->ij", weights, tau[1:], v[0])
+    outflow = divergence + np.einsum("q,qid,dqj->ij", weights, tau[0], v[1:])
+
+    def by_rows(single: np.ndarray) -> np.ndarray:
+        unit = np.eye(flux.dim // row.dim)
+        return np.einsum("rs,ij->rijs", unit, single).reshape(flux.dim, potential.dim)
+
+    return products, by_rows(outflow), by_rows(divergence)

@@ -60,8 +60,11 @@ class SplitIteration(LinearSolver):
         u_load.array_w[:] = reduced[hybrid.potential]
         self._goal, self._traces_load, self._misfit = goal, reduced[TRACES], np.inf
         self.error, self.is_thorough = 0.0, True
+        if goal.is_first:
+            self._first_misfit = 0.0
         iterations = self._solve(0, self._is_potential_accurate)
         self._misfit = self._measure_misfit(u)
+        self._first_misfit = self._first_misfit or self._misfit
         iterations += self._solve(1, self._is_flux_accurate)
         hybrid.trace.multAdd(u, traces, traces)
         found = {hybrid.potential: u.array_r, TRACES: -traces.array_r}
@@ -110,7 +113,8 @@ class SplitIteration(LinearSolver):
         self.hybrid.trace.mult(u, self._work)
         self.hybrid.facet_matrix.mult(self._work, residual)
         np.subtract(self._traces_load, residual.array_r, out=residual.array)
-        return self._squared_norm(residual, self._jacobi)
+        # In a later pass the residual is only what the first one left.
+        return max(self._squared_norm(residual, self._jacobi), self._first_misfit)
 
     def _is_flux_accurate(self, ksp: Any, error: float) -> bool:
         if error > self._allowed():

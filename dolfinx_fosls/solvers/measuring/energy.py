@@ -33,6 +33,7 @@ class ErrorFigure:
         absolute: The error.
         size: The norm of the computed u.
         drift: The part of the error that comes from waves running out of phase.
+        imbalance: What the cells' net imbalance adds to the functional.
         shares: The parts that a guaranteed bound needs.
         unseen: What the squared estimate lacks on each owned cell, if that matters.
         unresolved: The names of the data that the mesh misses so much that it rules the error.
@@ -43,6 +44,7 @@ class ErrorFigure:
     absolute: float
     size: float
     drift: float
+    imbalance: float
     shares: Shares
     unseen: np.ndarray | None
     unresolved: list[str]
@@ -117,6 +119,7 @@ class ErrorMeter:
             (local + drift) ** 0.5,
             size**0.5,
             drift**0.5,
+            total(sum(part.weight**2 * own.imbalance for part, own in pairs)),
             replace(shares[0], misses_coefficient=misses_coefficient),
             unseen if total(unseen) > 0.25 * total(residuals) else None,
             unresolved,

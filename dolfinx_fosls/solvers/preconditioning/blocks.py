@@ -17,9 +17,9 @@ from petsc4py import PETSc
 from scipy.sparse import csr_array, eye_array, kron
 
 from dolfinx_fosls.common.parallel import any_rank
-from dolfinx_fosls.mesh.functions import function_space, new_function
+from dolfinx_fosls.mesh.functions import element_of, function_space, new_function
 from dolfinx_fosls.problems import H1, L2, Hcurl, Hdiv
-from dolfinx_fosls.problems.spaces import count_owned_dofs, element_of
+from dolfinx_fosls.problems.spaces import count_owned_dofs
 from dolfinx_fosls.solvers.algebra.cells import cell_dofs
 from dolfinx_fosls.solvers.algebra.matrices import from_rows, zero_columns
 from dolfinx_fosls.solvers.algebra.petsc import Owner
