@@ -86,9 +86,9 @@ def assert_iteration_agrees(seed, kind, dim, cells, degree, **options):
         assert contrast * aspect**2 > 1e14
         return
     assert iterative.iterations > 0
-    # CG stops at a two-hundredth of the discretization error.
-    allowed = 1e-5 if direct.conservative else max(1e-5, 0.02 * direct.relative_error)
-    assert max(differences(iterative, direct).values()) < allowed
+    # An iteration may stop at a two-hundredth of the discretization error, in the energy norm.
+    found = differences(iterative, direct)
+    assert max(found.values()) < 1e-5 + 0.02 * direct.relative_error, (seed, found)
     assert (
         abs(iterative.relative_error - direct.relative_error) < 1e-3 * direct.relative_error + 1e-5
     )

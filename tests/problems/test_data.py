@@ -129,7 +129,7 @@ def test_changing_numbers_compiles_nothing(monkeypatch):
             f=lambda x: s * ufl.sin(3 * s * x[0]), a=s, bcs=bcs, length=s, conservative=True
         )
         system = fosls.System({"u": fosls.H1()}, lambda domain, u: [s * u - 3 * s**2])
-        domain = fosls.rectangle(n, upper=(s, 1))
+        domain = fosls.rectangle(n, upper=(s, s))
         return fosls.solve(problem, domain).estimate, fosls.solve(system, domain)["u"].x.array[0]
 
     def refuse(*arguments):

@@ -148,7 +148,7 @@ class Prober:
         on_facets: bool,
         ranges: np.ndarray | None,
     ) -> np.ndarray:
-        """The means of the three integrands over `count` points in each simplex; widens `ranges`."""
+        """The integrands' means over `count` points in each simplex; widens `ranges`."""
         dim, cells, _ = corners.shape
         sums = np.zeros((3, cells))
         for block in range(-(-count // _CHUNK)):

@@ -45,7 +45,8 @@ class Constrained:
         objective: The residuals to minimise. Those that the constraints fix may be left out.
         constraints: Returns them by the names of their multipliers.
         conjugates: A flux in H(div) and the field in H1 whose gradient it should match, if the
-            objective holds neither data nor a derivative of the flux, and couples them by -(flux, grad field).
+            objective holds neither data nor a derivative of the flux, and couples them by
+            -(flux, grad field).
         splits: Whether the two are then independent, as Galerkin's method and the mixed one.
         auxiliary: Further unknowns of the objective, without conditions, which no Solution keeps.
     """

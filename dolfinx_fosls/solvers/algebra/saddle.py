@@ -22,7 +22,7 @@ _REDUCTION = 1e-6
 # Up to this spread, the estimate tells when to stop. Beyond, passes go on until nothing moves.
 _WIDEST_FOR_ESTIMATE = 1e3
 # The residual's share of the fields there, for each unit of `algebraic_tol`.
-_STRICT_TOLERANCE = 2e-6
+_STRICT_TOLERANCE = 2e-7
 # A new pass takes the place of GMRES's own restart, since its residual is more accurate.
 _RESTART = 200
 
@@ -45,9 +45,10 @@ class SaddleIteration(LinearSolver):
         self.difficulty, self.limit = difficulty, limit
         self._is_users_rule = bool({"ksp_rtol", "ksp_atol", "ksp_max_it"} & set(options))
         self._spent = 0
-        self.estimates_error = (
-            difficulty.spread <= _WIDEST_FOR_ESTIMATE and not difficulty.exceeds_normal_equations
-        )
+        # The plain functional's minimum is promised more closely than its imbalance allows here.
+        is_plain = equations.forms.discretization.formulation.conservative is None
+        is_hard = difficulty.spread > _WIDEST_FOR_ESTIMATE or difficulty.exceeds_normal_equations
+        self.estimates_error = not (is_plain or is_hard)
         super().__init__(equations, options)
 
     def _defaults(self) -> dict[str, Any]:

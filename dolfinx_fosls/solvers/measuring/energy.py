@@ -219,7 +219,7 @@ class _Part:
         )
 
     def magnitude(self) -> float:
-        """The most energy that the fields could have on this rank, with coefficients of this size."""
+        """The most energy that fields with coefficients of this size could have on this rank."""
         kinds, sizes, stated = self.discretization.formulation.fields, self.sizes, self.stated
         result = 0.0
         if isinstance(kinds[stated.name], H1):

@@ -28,7 +28,7 @@ def count_rows(space: fem.FunctionSpace) -> int:
 
 
 def orientations(space: fem.FunctionSpace) -> tuple[np.ndarray, np.ndarray]:
-    """The number of each cell's orientation, and for each the transformation of the base element."""
+    """The number of each cell's orientation, and each one's transformation of the base element."""
     occurring, numbers = _orientations(space.mesh)
     return numbers, np.array([_transformation(base_element(space), o) for o in occurring.tolist()])
 

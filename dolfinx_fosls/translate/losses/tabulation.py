@@ -1,6 +1,6 @@
 """Each cell's weighted residuals at its quadrature points, as a matrix on its dofs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import count
 from typing import Any
 
@@ -88,7 +88,7 @@ class Tabulation:
         degree = max(residual.quadrature_degree for residual in residuals)
         points, weights = positive_rule(dim if on_cells else dim - 1, degree)
         stacked = ufl.as_vector([entry for r in residuals for entry in components(r.expression)])
-        whole = Residual(stacked, first.kind, first.entities, degree, first.number)
+        whole = replace(first, stated=stacked, given_degree=degree)
         parts: list[tuple[slice | int, Expr]] = [
             (self._columns[name], part)
             for name, part in linear_parts(whole, discretization.functions, 0).items()

@@ -99,7 +99,11 @@ def test_a_flux_keeps_its_size_through_hundreds_of_bisections(levels):
 
 def test_a_checkpoint_keeps_mesh_fields_and_lineage(levels, tmp_path):
     last, path = levels[-1], WORLD.bcast(tmp_path) / "deep.safetensors"
-    write_checkpoint(path, SimpleNamespace(domain=last, fields=fields(last), degree=2), History([]))
+    write_checkpoint(
+        path,
+        SimpleNamespace(domain=last, fields=fields(last), degree=2, conservative=False),
+        History([]),
+    )
     stored = read_checkpoint(path)
     assert np.array_equal(all_corners(stored.domain), all_corners(last))
     finer = fosls.refine(stored.domain, cells_at(stored.domain, 0))

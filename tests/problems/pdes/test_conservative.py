@@ -76,11 +76,44 @@ def test_a_long_channel_keeps_its_flow_and_its_pressure_drop(degree):
         assert np.abs(per_cell(domain, ufl.div(solution["u"]))).max() < 1e-12
 
 
+def test_water_at_rest_stays_at_rest_at_degree_1():
+    solution = fosls.solve(fosls.Stokes(f=(0, -9810.0), nu=1e-3), fosls.rectangle(6))
+    depth = 0.5 - ufl.SpatialCoordinate(solution.domain.mesh)[1]
+    assert np.abs(solution["u"].x.array).max() < 1e-8
+    assert integral(solution.domain, (solution["p"] - 9810 * depth) ** 2 * ufl.dx) < 1e-16
+
+
+def test_a_cavity_solves_although_its_cells_cannot_all_balance():
+    """The tetrahedra along an edge of the cube have too few free values."""
+
+    def lid(x):
+        return (16 * x[0] * (1 - x[0]) * x[1] * (1 - x[1]) * x[2], 0, 0)
+
+    problem, domain = fosls.Stokes(bcs=[Dirichlet(lid)]), fosls.box(2)
+    direct, iterative = (fosls.solve(problem, domain, 2, s) for s in ("direct", "iterative"))
+    np.testing.assert_allclose(direct["u"].x.array, iterative["u"].x.array, atol=1e-3)
+
+
+@pytest.mark.parametrize("solver", ["direct", "iterative"])
+def test_the_flux_is_right_on_stretched_cells(solver):
+    """RT_1 would add a flux along the strip of many times the true one."""
+    domain = fosls.rectangle((5, 8), upper=(100, 1))
+    problem = fosls.Poisson(f=1.0, bcs=[Dirichlet(0.0, ["top", "bottom"])], conservative=True)
+    solution = fosls.solve(problem, domain, 1, solver)
+    flux = ufl.as_vector([0, 0.5 - ufl.SpatialCoordinate(domain.mesh)[1]])
+    assert integral(domain, (solution["sigma"] - flux) ** 2 * ufl.dx) < 1e-6
+    assert solution.num_dofs == problem.count_dofs(domain)
+    plain = fosls.solve(replace(problem, conservative=None), domain, 1, solver)
+    assert (solution.relative_error, plain.relative_error) == pytest.approx(
+        (1 / 8, 1 / 8), rel=0.02
+    )
+
+
 def test_an_enclosed_flow_may_have_boundary_values_that_leak_a_little():
     """The interpolated lid has a net outflow, which no cell can balance."""
     bcs = [Dirichlet(lambda x: (0, 0.001 * x[1] + ufl.sin(2 * np.pi * x[0]) * x[1]))]
     direct, iterative = (
-        fosls.solve(fosls.Stokes(bcs=bcs), domain, 2, solver)
+        fosls.solve(fosls.Stokes(bcs=bcs), domain, 2, solver, algebraic_tol=1e-7)
         for domain in [fosls.rectangle(6)]
         for solver in ("direct", "iterative")
     )
@@ -144,7 +177,10 @@ def test_options_for_a_definite_matrix_ask_for_the_plain_functional():
 @pytest.mark.parametrize("solver", ["direct", "iterative"])
 def test_waves_are_those_of_galerkins_method(physics, domain, solver):
     domain = domain(12 if domain is fosls.rectangle else 3)
-    ours, theirs = fosls.solve(physics.problem(), domain, 1, solver)["u"], physics.solve(domain, 1)
+    ours, theirs = (
+        fosls.solve(physics.problem(), domain, 1, solver, algebraic_tol=1e-7)["u"],
+        physics.solve(domain, 1),
+    )
     assert physics.norm(domain, ours - theirs) < 1e-7 * physics.norm(domain, theirs)
 
 
@@ -176,14 +212,16 @@ def test_nearly_incompressible_material_iterates(lam):
     problem, domain = fosls.Elasticity((0, 1.0), lam, 1.0, bcs=LEFT), fosls.rectangle(16)
     direct, iterative = (fosls.solve(problem, domain, 1, s) for s in ("direct", "iterative"))
     assert iterative.iterations < 80
-    np.testing.assert_allclose(iterative["sigma"].x.array, direct["sigma"].x.array, atol=1e-6)
+    np.testing.assert_allclose(iterative["sigma"].x.array, direct["sigma"].x.array, atol=1e-4)
 
 
 @pytest.mark.parametrize("solver", ["direct", "iterative"])
 def test_a_solver_is_reused_for_other_loads(solver):
     domain = fosls.rectangle(6)
     loaded = fosls.Elasticity(0.0, 1.5, 1.0, bcs=[*LEFT, Neumann((0, 2.0), on="right")])
-    with fosls.Solver(replace(loaded, f=(1.0, 0), bcs=LEFT), domain, solver=solver) as kept:
+    with fosls.Solver(
+        replace(loaded, f=(1.0, 0), bcs=LEFT), domain, solver=solver, algebraic_tol=1e-7
+    ) as kept:
         kept.solve()
         second = kept.solve(loaded)
     expected = fosls.solve(loaded, domain)

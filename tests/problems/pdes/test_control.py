@@ -169,3 +169,14 @@ def test_a_final_target_alone_is_reached():
     solution = fosls.solve(problem, fosls.space_time_box(16))
     end = Quadrature(solution.domain, 1, time=1)
     assert end.norm(end.of(solution["u"]).value - end.data(goal)) < 0.02
+
+
+def test_a_target_may_hold_tensor_algebra():
+    def target(x):
+        return ufl.sym(ufl.grad(ufl.as_vector([x[0] * x[1], x[0]])))[0, 1]
+
+    problems = [
+        fosls.OptimalControl(fosls.Poisson(), t, 1e-2) for t in (target, lambda x: (x[0] + 1) / 2)
+    ]
+    first, second = (fosls.solve(problem, fosls.rectangle(4)).cost for problem in problems)
+    assert first == pytest.approx(second)

@@ -103,6 +103,20 @@ def test_a_source_between_the_quadrature_points_is_found(exp):
     assert run.converged and outflow == pytest.approx(2, rel=0.02)
 
 
+@pytest.mark.parallel
+@pytest.mark.parametrize("half_width", [0.004, 0.0005])
+def test_a_thin_insulating_layer_is_found(half_width):
+    """It takes half of the flow or more, though it fills under a hundredth of the domain."""
+
+    def a(x):
+        return np.where(abs(x[0] - 0.52) < half_width, 1e-3, 1.0)
+
+    problem = fosls.Poisson(a=a, bcs=[Dirichlet({"left": 0.0, "right": 1.0})])
+    with pytest.warns(fosls.FoslsWarning, match="a has features"):
+        solution = fosls.solve(problem, fosls.rectangle(12))
+    assert solution.relative_error > 0.25 and solution.error_bound is None
+
+
 def test_the_estimate_alone_does_not_converge_to_nothing():
     with pytest.warns(fosls.FoslsWarning):
         run = fosls.adapt(
@@ -155,7 +169,7 @@ def test_space_time_problems_and_control_have_a_figure_too():
         return ufl.sin(np.pi * x[0]) * ufl.sin(np.pi * x[1])
 
     def control(s, x):
-        exact = bump(x) / (1 + 1e-3 * 4 * np.pi**4)
+        exact = bump(x) / (1 + 1e-2 * 4 * np.pi**4)
         return ufl.grad(s["u"] - exact) ** 2, ufl.grad(exact) ** 2
 
     def start(x):
@@ -164,5 +178,5 @@ def test_space_time_problems_and_control_have_a_figure_too():
     box = fosls.space_time_box(16)
     assert 0.5 < figure(fosls.solve(fosls.Parabolic(u0=start), box), heat) < 3
     assert 1 < figure(fosls.solve(fosls.Wave(v0=start), box), wave) < 5
-    steered = fosls.OptimalControl(fosls.Poisson(), bump, 1e-3)
+    steered = fosls.OptimalControl(fosls.Poisson(), bump, 1e-2)
     assert 0.5 < figure(fosls.solve(steered, fosls.rectangle(16)), control) < 3
