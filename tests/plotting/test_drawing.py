@@ -80,7 +80,7 @@ def test_bad_options(options, cause):
 
 def test_picture_of_a_solution():
     solution = fosls.solve(fosls.Poisson(f=1.0), fosls.l_shape(2))
-    squares = solution.estimate**2
+    squares = solution.relative_error**2
     with common_folder() as folder:
         figure = solution.plot(folder / "new" / "a.png")
         with pytest.raises(fosls.FileError, match="cannot write"):

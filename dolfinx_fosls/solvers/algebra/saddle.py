@@ -136,8 +136,10 @@ class SaddleIteration(LinearSolver):
     def _aim_at(self, goal: Goal) -> None:
         if self.estimates_error:
             allowed = max(min(goal.fraction**2 * goal.functional, goal.ceiling), goal.floor)
+            # A slender body moves far more than it strains, which inflates the first residual.
+            reduction = _REDUCTION / self.difficulty.slenderness**2
             # The margin is for the estimate, which the pass will lower.
-            reduction, enough = _REDUCTION, np.sqrt(allowed) / self._sensitivity / 2
+            enough = np.sqrt(allowed) / self._sensitivity / 2
         else:
             reduction = GREATEST_REDUCTION
             enough = _STRICT_TOLERANCE * goal.fraction * np.sqrt(goal.size) / self._sensitivity
