@@ -1,6 +1,6 @@
 """Iterations of solver="iterative" from zero, with its own stopping rule, as the mesh grows.
 
-Usage: mpirun -n 2 python iterations.py [--scale 0.1] [--only WORD] [--meshes FILE ...]
+Usage: mpirun -n 2 python iterations.py [--scale 0.1] [--rtol 1e-6] [--only WORD] [--meshes FILE ...]
 """
 
 import argparse
@@ -88,10 +88,10 @@ def mesh_of_size(family, problem, degree, size, step=4):
     return family(step * max(1, round(n / step)))
 
 
-def iterations(problem, family, size, degree):
+def iterations(problem, family, size, degree, options):
     domain = mesh_of_size(family, problem, degree, size, step=4 if size > 3e4 else 1)
     try:
-        result = fosls.solve(problem, domain, degree, "iterative").iterations
+        result = fosls.solve(problem, domain, degree, "iterative", options).iterations
     except fosls.SolverError:
         result = "fails"
     return f"{result:>6} ({problem.count_dofs(domain, degree):9,})"
@@ -102,8 +102,10 @@ def main():
     parser.add_argument("--scale", type=float, default=1.0, help="factor on all sizes")
     parser.add_argument("--only", nargs="+", default=[""], help="cases that start with these")
     parser.add_argument("--meshes", nargs="+", default=[], help="run on these files instead")
+    parser.add_argument("--rtol", type=float, help="stop at this relative residual instead")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", fosls.FoslsWarning)
+    options = {"ksp_rtol": arguments.rtol} if arguments.rtol else None
     chosen = [] if arguments.meshes else cases()
     for path in arguments.meshes:
         dim = fosls.read_mesh(path).dim
@@ -117,7 +119,10 @@ def main():
         print(f"{'case':40}degree  iterations (unknowns)")
     for name, problem, family, sizes, degrees in chosen:
         for degree in degrees if name.startswith(tuple(arguments.only)) else ():
-            counts = [iterations(problem, family, size * arguments.scale, degree) for size in sizes]
+            counts = [
+                iterations(problem, family, size * arguments.scale, degree, options)
+                for size in sizes
+            ]
             if COMM.rank == 0:
                 print(f"{name:44}{degree:2}", *counts, flush=True)
 
