@@ -76,9 +76,12 @@ def inspect(problem, domain, degree):
     pc.setFactorSetUpSolverType()
     pc.getFactorMatrix().setMumpsIcntl(14, 40)
     pc.setUp()
-    # 12 bytes an entry for the matrix in one piece, and 16 for MUMPS's copy of a triangle.
-    needed = 1e6 * pc.getFactorMatrix().getMumpsInfog(19) + 20 * equations.count_nonzeros()
-    expected = choice.factor_bytes(discretization, equations)
+    # 12 bytes per entry for the matrix in one piece, and 16 for MUMPS's copy of a triangle.
+    needed = (
+        1e6 * pc.getFactorMatrix().getMumpsInfog(19)
+        + 20 * pc.getOperators()[0].getInfo()["nz_used"]
+    )
+    expected = choice.factor_bytes(discretization)
     chosen = fosls.solve(problem, domain, degree).solver
     own.destroy()
     return chosen, expected / needed

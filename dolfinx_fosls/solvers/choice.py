@@ -65,19 +65,14 @@ def way_to_minimise(difficulty: Difficulty, iterates: bool, options: Mapping[str
     Where that attribute is None, it is the normal equations of the functional.
     """
     formulation = difficulty.discretization.formulation
-    if formulation.conservative or needs_definite_matrix(options):
-        return (
-            "iterated"
-            if iterates and formulation.conservative and formulation.iterated
-            else "conservative"
-        )
-    if iterates and formulation.iterated and difficulty.slowness > _SLOWEST_FOR_CG:
-        return "iterated"
-    return (
-        "softened"
-        if formulation.softened and difficulty.exceeds_normal_equations
-        else "conservative"
-    )
+    if formulation.conservative:
+        return "iterated" if iterates and formulation.iterated else "conservative"
+    if not needs_definite_matrix(options):
+        if iterates and formulation.iterated and difficulty.slowness > _SLOWEST_FOR_CG:
+            return "iterated"
+        if formulation.softened and difficulty.exceeds_normal_equations:
+            return "softened"
+    return "conservative"
 
 
 def splits(equations: Equations, difficulty: Difficulty, options: Mapping[str, Any]) -> bool:
@@ -92,21 +87,23 @@ def iteration_budget(discretization: Discretization) -> int:
     return 200 if discretization.domain.dim == 2 else max(300, discretization.num_dofs // 200)
 
 
-def factor_bytes(discretization: Discretization, equations: Equations) -> float:
-    """The memory that factoring is expected to take, on all ranks together. Collective."""
-    cells = discretization.domain.num_cells
+def factor_bytes(discretization: Discretization) -> float:
+    """The memory that factoring is expected to take, on all ranks together."""
+    cells, dim = discretization.domain.num_cells, discretization.domain.dim
+    per_cell = sum(space.ufl_element().dim for space in discretization.spaces.values())
+    # Neighbouring cells share about a third of their entries, and multipliers add half again.
+    entries = (1.0 if discretization.formulation.conservative else 0.65) * per_cell**2 * cells
     # Nested dissection fills in by log(cells) in 2D and by cells^(1/3) in 3D.
-    growth = 6 * np.log2(cells + 1) if discretization.domain.dim == 2 else 8 * cells ** (1 / 3)
-    return float(growth * equations.count_nonzeros())
+    return float(entries * (6 * np.log2(cells + 1) if dim == 2 else 8 * cells ** (1 / 3)))
 
 
-def factors_fit(discretization: Discretization, equations: Equations) -> bool:
-    """Whether Cholesky's factors are expected to fit in memory. Collective."""
-    comm = equations.comm
+def factors_fit(discretization: Discretization) -> bool:
+    """Whether the factors are expected to fit in memory. Collective."""
+    comm = discretization.domain.comm
     host = MPI.Get_processor_name()
     neighbours = comm.allgather(host).count(host)
     share = comm.allreduce(_available_memory() / neighbours, op=MPI.MIN)
-    return bool(factor_bytes(discretization, equations) <= share * comm.size)
+    return bool(factor_bytes(discretization) <= share * comm.size)
 
 
 def _available_memory() -> float:

@@ -159,13 +159,6 @@ class Equations:
         matrix.setOption(options.SYMMETRIC if self.multipliers else options.SPD, True)
         return matrix
 
-    def count_nonzeros(self) -> int:
-        """About how many entries the matrix has on all ranks."""
-        sizes = {name: space.ufl_element().dim for name, space in self.spaces.items()}
-        per_cell = sum(sizes[r] * sizes[c] * (1 if r == c else 2) for r, c in self.forms.matrix)
-        # Neighbouring cells share about a third of their entries.
-        return int(0.7 * per_cell * self.forms.discretization.domain.num_cells)
-
     def free(self, name: str) -> np.ndarray:
         """Which of an unknown's owned degrees of freedom may change."""
         mask = np.ones(count_owned_dofs(self.spaces[name]), dtype=bool)

@@ -59,15 +59,12 @@ class Minimiser:
         method = choice.requested_method(self.requested, self.options)
         with self.timed("discretize"):
             self._difficulty = Difficulty(discretization)
-            iterates = method == "iterative" or (
-                method == "auto" and choice.iteration_pays(self._difficulty)
-            )
+            can_factor = method == "auto" and choice.factors_fit(discretization)
+            iterates = choice.iteration_pays(self._difficulty) if can_factor else method != "direct"
             self._way = choice.way_to_minimise(self._difficulty, iterates, self.options)
             forms = self.forms_of(discretization)
         with self.timed("assemble"):
             self.equations = Equations(forms, self._own)
-            can_factor = method == "auto" and choice.factors_fit(discretization, self.equations)
-        iterates |= method == "auto" and not can_factor
         self._may_fall_back = iterates and can_factor and not self.options
         with self._falling_back():
             self._start(iterates)

@@ -43,7 +43,7 @@ class SaddleIteration(LinearSolver):
         self, equations: Equations, options: Mapping[str, Any], difficulty: Difficulty, limit: int
     ) -> None:
         self.difficulty, self.limit = difficulty, limit
-        self._is_users_rule = bool({"ksp_rtol", "ksp_atol", "ksp_max_it"} & set(options))
+        self._has_users_limit = bool({"ksp_rtol", "ksp_atol", "ksp_max_it"} & set(options))
         self._spent = 0
         # The plain functional's minimum is promised more closely than its imbalance allows here.
         is_plain = equations.forms.discretization.formulation.conservative is None
@@ -56,7 +56,7 @@ class SaddleIteration(LinearSolver):
             "ksp_type": "gmres",
             "ksp_gmres_restart": _RESTART,
             "ksp_gmres_cgs_refinement_type": "refine_always",
-            "ksp_max_it": self.limit if self._is_users_rule else _RESTART,
+            "ksp_max_it": self.limit if self._has_users_limit else _RESTART,
             "pc_type": "python",
             **{f"amg_{key}": value for key, value in AMG_OPTIONS.items()},
         }
@@ -149,7 +149,7 @@ class SaddleIteration(LinearSolver):
         ksp, self.is_thorough = self.ksp, True
         self._spent += ksp.its
         is_cut_off = ksp.reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT and is_finite
-        if not is_cut_off or self._is_users_rule:
+        if not is_cut_off or self._has_users_limit:
             return super()._check(is_finite)
         norms = ksp.getConvergenceHistory()
         self.is_thorough = norms[-1] <= _REDUCTION * norms[0]
