@@ -77,10 +77,7 @@ def inspect(problem, domain, degree):
     pc.getFactorMatrix().setMumpsIcntl(14, 40)
     pc.setUp()
     # 12 bytes per entry for the matrix in one piece, and 16 for MUMPS's copy of a triangle.
-    needed = (
-        1e6 * pc.getFactorMatrix().getMumpsInfog(19)
-        + 20 * pc.getOperators()[0].getInfo()["nz_used"]
-    )
+    needed = 1e6 * pc.getFactorMatrix().getMumpsInfog(19) + 20 * entries
     expected = choice.factor_bytes(discretization)
     chosen = fosls.solve(problem, domain, degree).solver
     own.destroy()

@@ -1,6 +1,7 @@
 """Iterations of solver="iterative" from zero, with its own stopping rule, as the mesh grows.
 
-Usage: mpirun -n 2 python iterations.py [--scale 0.1] [--rtol 1e-6] [--only WORD] [--meshes FILE ...]
+Usage: mpirun -n 2 python iterations.py [--scale 0.1] [--rtol 1e-6] [--only WORD]
+       [--meshes FILE ...]
 """
 
 import argparse
