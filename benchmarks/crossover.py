@@ -76,6 +76,7 @@ def inspect(problem, domain, degree):
     pc.setFactorSetUpSolverType()
     pc.getFactorMatrix().setMumpsIcntl(14, 40)
     pc.setUp()
+    entries = pc.getOperators()[0].getInfo()["nz_used"]
     # 12 bytes per entry for the matrix in one piece, and 16 for MUMPS's copy of a triangle.
     needed = 1e6 * pc.getFactorMatrix().getMumpsInfog(19) + 20 * entries
     expected = choice.factor_bytes(discretization)

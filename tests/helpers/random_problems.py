@@ -76,14 +76,14 @@ def differences(first, second):
     }
 
 
-def assert_iteration_agrees(seed, kind, dim, cells, degree, **options):
+def assert_iteration_agrees(seed, kind, dim, cells, degree, may_refuse_from=1e14, **options):
+    """From a contrast times squared aspect of 1e14, even Galerkin's matrix is singular."""
     problem, domain, (aspect, contrast) = draw(seed, kind, dim, cells, **options)
     direct = fosls.solve(problem, domain, degree, "direct")
     try:
         iterative = fosls.solve(problem, domain, degree, "iterative")
     except fosls.SolverError:
-        # Even Galerkin's matrix is then singular to working precision, so it may refuse.
-        assert contrast * aspect**2 > 1e14
+        assert contrast * aspect**2 >= may_refuse_from
         return
     assert iterative.iterations > 0
     # An iteration may stop at a two-hundredth of the discretization error, in the energy norm.

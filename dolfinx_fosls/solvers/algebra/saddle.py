@@ -25,6 +25,8 @@ _WIDEST_FOR_ESTIMATE = 1e3
 _STRICT_TOLERANCE = 2e-7
 # A new pass takes the place of GMRES's own restart, since its residual is more accurate.
 _RESTART = 200
+# Slow modes are forgotten at a restart, so after a run that fell short the next is longer.
+_LONGEST_RESTART = 800
 
 
 class _Step(NamedTuple):
@@ -155,6 +157,10 @@ class SaddleIteration(LinearSolver):
         self.is_thorough = norms[-1] <= _REDUCTION * norms[0]
         if self._spent >= self.limit:
             raise SolverError(f"the iterative solver did not converge in {self._spent} iterations")
+        if not self.is_thorough and not any(key.startswith("ksp_") for key in self.given):
+            restart = min(2 * ksp.its, _LONGEST_RESTART)
+            ksp.setGMRESRestart(restart)
+            ksp.setTolerances(max_it=restart)
 
 
 class _Blocks:

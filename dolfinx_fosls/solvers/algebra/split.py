@@ -98,7 +98,9 @@ class SplitIteration(LinearSolver):
     def _allowed(self) -> float:
         """The squared algebraic error that each of the two systems may keep."""
         goal = self._goal
-        share = goal.fraction**2 * self._misfit / self.difficulty.traits.contrast
+        # The misfit stands in for the functional, which is known from the second pass on.
+        functional = self._misfit if goal.is_first else min(self._misfit, goal.functional)
+        share = goal.fraction**2 * functional / self.difficulty.traits.contrast
         return max(min(share, goal.ceiling), goal.floor) / 2
 
     def _is_potential_accurate(self, ksp: Any, error: float) -> bool:
