@@ -148,12 +148,13 @@ class Equations:
         A null mode is removed by doubling one diagonal entry, which picks one of the solutions.
         CG does without: it would take the nearly null mode that remains for a slow one.
         """
+        diagonals = self.diagonals  # Collective, though one rank alone may need them.
         matrix = self.matrix.convert("aij", PETSc.Mat())
         for name in self.pinned:
             first, last = self.spaces[name].dofmap.index_map.local_range
             if first == 0 < last:
                 row = matrix.getOwnershipRange()[0] + self.slices[name].start
-                matrix.setValue(row, row, 2 * self.diagonals[name][0])
+                matrix.setValue(row, row, 2 * diagonals[name][0])
         matrix.assemble()
         options = PETSc.Mat.Option
         matrix.setOption(options.SYMMETRIC if self.multipliers else options.SPD, True)

@@ -66,7 +66,6 @@ class Direct(LinearSolver):
 
     def _set_up(self) -> None:
         equations = self.equations
-        equations.check()
         matrix = self.own(equations.monolithic())
         self._scales = self.own(equations.rhs.duplicate())
         self._scaled_rhs = self.own(equations.rhs.duplicate())
