@@ -111,7 +111,7 @@ def test_bad_selectors(domain):
     for selector, message in [
         (fails_on_one_rank, "ZeroDivisionError"),
         (lambda x: x > 0, "one Boolean per point"),
-        (lambda x: x[0] - 0.3, "one Boolean a point"),
+        (lambda x: x[0] - 0.3, "one Boolean per point"),
         (True, "selected by"),
         (1.5, "selected by"),
     ]:

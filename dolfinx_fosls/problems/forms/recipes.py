@@ -127,5 +127,8 @@ def _fingerprint(stated: Sequence[Any]) -> tuple[Hashable, list[Any]]:
             numbers[id(item)] = len(tokens) - 1
         return numbers[id(item)]
 
-    roots = [(visit(i),) if isinstance(i, classes.Expr | np.ndarray) else [i] for i in stated]
-    return (tuple(tokens), tuple((type(root), *root) for root in roots)), ingredients
+    roots = tuple(
+        ("node", visit(i)) if isinstance(i, classes.Expr | np.ndarray) else ("literal", i)
+        for i in stated
+    )
+    return (tuple(tokens), roots), ingredients
