@@ -45,6 +45,7 @@ def in_relative_terms(case, solution):
 
 
 @pytest.mark.parametrize("family", ONE_OF_EACH)
+@pytest.mark.filterwarnings("error:the contrast of the coefficients")
 def test_other_units_give_the_same_solution(family):
     results = []
     for units in (cases.PLAIN, cases.ODD):
