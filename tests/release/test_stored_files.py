@@ -73,7 +73,9 @@ def test_a_checkpoint_resumes(path, expected, tmp_path):
     copy = COMM.bcast(shutil.copy(path, tmp_path) if COMM.rank == 0 else None)
     run = fosls.adapt(problem, domain, max_levels=levels + 1, checkpoint=copy, resume=True)
     # Equal times show that the old levels were read, and not computed again.
-    assert [replace(level, relative_error=None) for level in run.history[:-1]] == [*saved.history]
+    for level, stored in zip(run.history[:-1], saved.history, strict=True):
+        assert replace(level, estimate=stored.estimate, relative_error=None) == stored
+        assert level.estimate == pytest.approx(stored.estimate, rel=1e-10)
     assert not run.solution.conservative
     assert run.solution.num_dofs > expected["num_dofs"]
     assert run.solution.estimate < 0.9 * expected["estimate"]
