@@ -147,8 +147,7 @@ class Passes:
         if linear_solver.error == 0:  # The user's own stopping rule holds.
             return True
         # The margin keeps the rounding of CG's own running functional from forcing a pass.
-        allowed = min(goal.fraction**2 * goal.functional, goal.ceiling)
-        if linear_solver.error <= 1.1 * max(allowed, goal.floor):
+        if linear_solver.error <= 1.1 * goal.allowed(goal.functional):
             return True
         if self.equations.multipliers:
             return linear_solver.is_thorough and self._has_settled_with_multipliers(goal)

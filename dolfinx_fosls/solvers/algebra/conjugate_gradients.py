@@ -41,7 +41,7 @@ class ConjugateGradients(LinearSolver):
         if self.difficulty.has_harmonic_fields and self.difficulty.dim == 2:
             # With that many iterations ahead, better interpolation repays its set-up.
             defaults["amg_pc_gamg_agg_nsmooths"] = 2
-        return defaults | {f"amg_{key}": value for key, value in AMG_OPTIONS.items()}
+        return defaults | AMG_OPTIONS
 
     def _set_up(self) -> None:
         equations, ksp, pc_type = self.equations, self.ksp, self.options["pc_type"]
@@ -73,16 +73,15 @@ class ConjugateGradients(LinearSolver):
         reasons, goal = PETSc.KSP.ConvergedReason, self._goal
         if not np.isfinite(norm):
             return reasons.DIVERGED_NANORINF
-        allowed = 0.0
+        remaining = 0.0
         if iteration == 0:
             self._initial = norm
         else:
             ritz = max(ksp.computeExtremeSingularValues()[1], np.finfo(float).eps)
             self._least_eigenvalue = min(self._least_eigenvalue, ritz)
             remaining = goal.functional - self.equations.rhs.dot(self.equations.correction)
-            allowed = min(goal.fraction**2 * remaining, goal.ceiling)
         self.error = norm**2 / self._least_eigenvalue
-        if self.error <= max(allowed, goal.floor):
+        if self.error <= goal.allowed(remaining):
             return reasons.CONVERGED_ATOL
         self.is_thorough = norm <= GREATEST_REDUCTION * self._initial
         return reasons.CONVERGED_RTOL if self.is_thorough else reasons.ITERATING

@@ -41,6 +41,10 @@ class Goal:
     size: float
     is_first: bool
 
+    def allowed(self, functional: float) -> float:
+        """The squared algebraic error that may remain at this value of the functional."""
+        return max(min(self.fraction**2 * functional, self.ceiling), self.floor)
+
 
 class LinearSolver(ABC):
     """Solves `equations.matrix @ correction = rhs`, any number of times.

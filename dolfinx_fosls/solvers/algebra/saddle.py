@@ -60,7 +60,7 @@ class SaddleIteration(LinearSolver):
             "ksp_gmres_cgs_refinement_type": "refine_always",
             "ksp_max_it": self.limit if self._has_users_limit else _RESTART,
             "pc_type": "python",
-            **{f"amg_{key}": value for key, value in AMG_OPTIONS.items()},
+            **AMG_OPTIONS,
         }
 
     def _set_up(self) -> None:
@@ -137,11 +137,10 @@ class SaddleIteration(LinearSolver):
 
     def _aim_at(self, goal: Goal) -> None:
         if self.estimates_error:
-            allowed = max(min(goal.fraction**2 * goal.functional, goal.ceiling), goal.floor)
             # A slender body moves far more than it strains, which inflates the first residual.
             reduction = _REDUCTION / self.difficulty.slenderness**2
             # The margin is for the estimate, which the pass will lower.
-            enough = np.sqrt(allowed) / self._sensitivity / 2
+            enough = np.sqrt(goal.allowed(goal.functional)) / self._sensitivity / 2
         else:
             reduction = GREATEST_REDUCTION
             enough = _STRICT_TOLERANCE * goal.fraction * np.sqrt(goal.size) / self._sensitivity

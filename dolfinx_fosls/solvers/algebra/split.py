@@ -37,8 +37,7 @@ class SplitIteration(LinearSolver):
 
     def _defaults(self) -> dict[str, Any]:
         defaults = {"ksp_type": "cg", "ksp_norm_type": "natural", "ksp_max_it": self.limit}
-        amg = {f"amg_{key}": value for key, value in AMG_OPTIONS.items()}
-        return {**defaults, "pc_type": "python", **amg}
+        return {**defaults, "pc_type": "python", **AMG_OPTIONS}
 
     def _set_up(self) -> None:
         equations, own = self.equations, self.own
@@ -100,8 +99,7 @@ class SplitIteration(LinearSolver):
         goal = self._goal
         # The misfit stands in for the functional, which is known from the second pass on.
         functional = self._misfit if goal.is_first else min(self._misfit, goal.functional)
-        share = goal.fraction**2 * functional / self.difficulty.traits.contrast
-        return max(min(share, goal.ceiling), goal.floor) / 2
+        return goal.allowed(functional / self.difficulty.traits.contrast) / 2
 
     def _is_potential_accurate(self, ksp: Any, error: float) -> bool:
         if error > self._allowed():

@@ -15,17 +15,17 @@ from dolfinx_fosls.solvers.algebra.matrices import owned_rows
 from dolfinx_fosls.solvers.algebra.petsc import Owner
 
 AMG_OPTIONS = {
-    "pc_type": "gamg",
-    "pc_gamg_threshold": 0.01,
-    "pc_gamg_aggressive_coarsening": 1,
-    "pc_gamg_graph_symmetrize": False,
-    "pc_gamg_coarse_eq_limit": 500,
-    "pc_gamg_esteig_ksp_max_it": 5,
-    "mg_levels_ksp_type": "richardson",
-    "mg_levels_ksp_max_it": 1,
-    "mg_levels_pc_type": "sor",
+    "amg_pc_type": "gamg",
+    "amg_pc_gamg_threshold": 0.01,
+    "amg_pc_gamg_aggressive_coarsening": 1,
+    "amg_pc_gamg_graph_symmetrize": False,
+    "amg_pc_gamg_coarse_eq_limit": 500,
+    "amg_pc_gamg_esteig_ksp_max_it": 5,
+    "amg_mg_levels_ksp_type": "richardson",
+    "amg_mg_levels_ksp_max_it": 1,
+    "amg_mg_levels_pc_type": "sor",
     # An aggregate with fewer unknowns than rigid motions leaves empty rows on the next level.
-    "mg_levels_pc_sor_diagonal_shift": 1e-200,
+    "amg_mg_levels_pc_sor_diagonal_shift": 1e-200,
 }
 
 
