@@ -30,11 +30,13 @@ from .mesh import refine as refine
 from .mesh import space_time_box as space_time_box
 from .problems import H1 as H1
 from .problems import L2 as L2
+from .problems import Absorbing as Absorbing
 from .problems import Dirichlet as Dirichlet
 from .problems import Essential as Essential
 from .problems import Hcurl as Hcurl
 from .problems import Hdiv as Hdiv
 from .problems import Neumann as Neumann
+from .problems import Robin as Robin
 from .problems import System as System
 from .solvers import Solution as Solution
 from .solvers import Solver as Solver

@@ -76,7 +76,7 @@ class L2(Space):
         return super().element(mesh, degree - 1 if self.degree is None else int(self.degree))
 
 
-class Pressure(L2):
+class MeanStress(L2):
     """Beside a `Stress`: of degree 1 at least, so that it can follow the trace of BDM_1."""
 
     def element(self, mesh: Any, degree: int) -> Any:

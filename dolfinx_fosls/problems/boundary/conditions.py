@@ -1,8 +1,9 @@
 """Boundary conditions as users state them, and their sorting into essential ones."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from copy import copy
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 from mpi4py import MPI
 
@@ -25,6 +26,12 @@ class Condition:
     value: Data = 0.0
     on: Where = None
 
+    def changed(self, **changes: Any) -> Self:
+        """A copy with other attributes; subclasses give `value` other names as an argument."""
+        result = copy(self)
+        vars(result).update(changes)
+        return result
+
 
 class Dirichlet(Condition):
     """The value of the primal field; its tangential part in H(curl)."""
@@ -32,6 +39,30 @@ class Dirichlet(Condition):
 
 class Neumann(Condition):
     """The outward flux or traction; or the whole flux or stress, whose normal part is taken."""
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Robin(Condition):
+    """Convection, `sigma . n + h (u - ambient) = 0`; in elasticity, a bed of springs.
+
+    Args:
+        h: The transfer coefficient, or the springs' stiffness per area; positive.
+        ambient: The value of u at which nothing flows.
+        on: Where.
+    """
+
+    h: Data = 1.0
+
+    def __init__(self, h: Data, ambient: Data = 0.0, on: Where = None) -> None:
+        super().__init__(ambient, on)
+        object.__setattr__(self, "h", h)
+
+
+class Absorbing(Condition):
+    """For Helmholtz, `du/dn - i k u = g`, through which outgoing waves leave."""
+
+    def __init__(self, g: Data = 0.0, on: Where = None) -> None:
+        super().__init__(g, on)
 
 
 class Essential(Condition):
@@ -71,7 +102,7 @@ def locate(conditions: Sequence[Condition], domain: Domain, whole: np.ndarray) -
                 "inside the domain, or at the initial or final time"
             )
         owner[facets] = i
-        located.append(replace(condition, on=Facets(facets)))
+        located.append(condition.changed(on=Facets(facets)))
     return located
 
 
@@ -83,7 +114,7 @@ def _expand(conditions: Sequence[Condition], domain: Domain) -> Iterator[Conditi
         # Keys that name no region either are taken for boundary parts, whose names are then listed.
         by_region = all(map(domain.has_cell_group, labels))
         if condition.on is None and (not by_region or any(map(domain.has_facet_group, labels))):
-            yield from (replace(condition, value=value, on=on) for on, value in table.items())
+            yield from (condition.changed(value=value, on=on) for on, value in table.items())
         else:
             yield condition
 
@@ -113,11 +144,16 @@ def as_conditions(bcs: Any, *kinds: type[Condition]) -> list[Condition]:
 
 @dataclass(frozen=True)
 class Boundary:
-    """A PDE's boundary, split in two. Facets that no condition names are among `neumann`."""
+    """A PDE's boundary by kind. Facets that no condition names are among `neumann`.
+
+    Attributes:
+        impedance: The conditions that tie the flux to u, which are residuals and not essential.
+    """
 
     domain: Domain
     dirichlet: list[Condition]
     neumann: list[Condition]
+    impedance: list[Condition] = field(default_factory=list)
 
     def impose(self, spaces: Mapping[str, Any]) -> dict[str, Any]:
         """The spaces with the Dirichlet conditions on "u" and the Neumann ones on "sigma"."""
@@ -126,19 +162,28 @@ class Boundary:
 
     def require_dirichlet(self, consequence: str) -> None:
         """Refuse a mesh with a connected part that has no Dirichlet facet."""
-        if not self.dirichlet:
+        if not (holding := self.dirichlet + self.impedance):
             raise InputError(f"no Dirichlet condition: {consequence}")
-        facets = np.concatenate([condition.on.indices for condition in self.dirichlet])
+        facets = np.concatenate([condition.on.indices for condition in holding])
         if self.neumann and not every_part_touches(self.domain, facets):
             raise InputError(
                 f"the mesh has several parts, and one has no Dirichlet condition: {consequence}"
             )
 
 
-def split_boundary(bcs: Any, domain: Domain, whole: np.ndarray | None = None) -> Boundary:
-    """Sort a PDE's `bcs` over the facets `whole`, or the boundary; None is zero Dirichlet."""
+def split_boundary(
+    bcs: Any,
+    domain: Domain,
+    whole: np.ndarray | None = None,
+    *,
+    also: Sequence[type[Condition]] = (),
+) -> Boundary:
+    """Sort a PDE's `bcs` over the facets `whole`, or the boundary; None is zero Dirichlet.
+
+    `also` lists the kinds that the PDE takes besides `Dirichlet` and `Neumann`.
+    """
     whole = domain.facets(None) if whole is None else whole
-    given = [Dirichlet(0.0)] if bcs is None else as_conditions(bcs, Dirichlet, Neumann)
+    given = [Dirichlet(0.0)] if bcs is None else as_conditions(bcs, Dirichlet, Neumann, *also)
     located = locate(given, domain, whole)
     rest = whole
     for condition in located:
@@ -149,4 +194,5 @@ def split_boundary(bcs: Any, domain: Domain, whole: np.ndarray | None = None) ->
         domain,
         [condition for condition in located if isinstance(condition, Dirichlet)],
         [condition for condition in located if isinstance(condition, Neumann)],
+        [condition for condition in located if isinstance(condition, Robin | Absorbing)],
     )

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dolfinx_fosls.errors import InputError
-from dolfinx_fosls.problems.boundary.conditions import Dirichlet, Neumann
+from dolfinx_fosls.problems.boundary.conditions import Condition
 from dolfinx_fosls.problems.problem import Problem
 
 
@@ -21,7 +21,7 @@ class PDE(Problem):
             bounding box (of space alone, in space-time).
     """
 
-    bcs: Sequence[Dirichlet | Neumann] | None = None
+    bcs: Sequence[Condition] | None = None
     length: float | None = None
 
 

@@ -29,7 +29,7 @@ from dolfinx_fosls.problems.pdes.pressure import (
     mass_balance,
     require_no_net_outflow,
 )
-from dolfinx_fosls.problems.spaces import H1, L2, Hdiv, Pressure, Space, Stress
+from dolfinx_fosls.problems.spaces import H1, L2, Hdiv, MeanStress, Space, Stress
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +51,7 @@ class Stokes(StationaryPDE):
     nu: Data = 1.0
 
     def spaces(self, dim: int) -> dict[str, Space]:
-        stress, pressure = (Stress, Pressure) if self._conserves() else (Hdiv, L2)
+        stress, pressure = (Stress, MeanStress) if self._conserves() else (Hdiv, L2)
         return {"u": H1(shape=dim), "sigma": stress(shape=dim), "p": pressure()}
 
     def formulate(self, context: Context) -> Formulation:
