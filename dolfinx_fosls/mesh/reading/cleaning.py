@@ -6,7 +6,7 @@ import numpy as np
 
 from dolfinx_fosls.errors import MeshError
 from dolfinx_fosls.mesh.arrays import Group
-from dolfinx_fosls.mesh.reading.raw import NO_GROUP, Floats, Ints, RawMesh
+from dolfinx_fosls.mesh.reading.raw import NO_GROUP, Floats, Ints, RawMesh, not_simplices
 
 _PLANAR = 1e-8  # Variation in z, relative to the mesh's size, that counts as rounding.
 _COINCIDENT = 1e-6  # Distance of duplicate nodes, relative to the shortest boundary edge.
@@ -30,6 +30,9 @@ def clean(raw: RawMesh) -> CleanMesh:
             "it holds no triangles or tetrahedra "
             "(Gmsh saves only what is in a physical group, so give the domain one too)"
         )
+    for block in raw.blocks:
+        if block.shape.corners > block.dim + 1:
+            raise not_simplices(block.shape.plural)
     if any(block.dim == dim and block.nodes.shape[1] > dim + 1 for block in raw.blocks):
         raw.warnings.append("its higher-order cells were straightened: only their corners are used")
     listed_cells, cell_tags = _simplices(raw, dim)

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_fosls.errors import MeshError
+from dolfinx_fosls.mesh.cells.shapes import POINT, SIMPLICES, Shape
 
 type Ints = NDArray[np.int64]
 type Floats = NDArray[np.float64]
@@ -15,11 +16,31 @@ NO_GROUP = np.iinfo(np.int64).min
 
 @dataclass
 class Block:
-    """Simplices of one dimension. One that is in several groups is listed once for each."""
+    """Elements of one shape. One that is in several groups is listed once for each.
+
+    Attributes:
+        dim: Their dimension, from 0 for points.
+        nodes: Rows of `RawMesh.points`. The corners come first, in the order that `shapes`
+            describes, and may repeat. With one of the counts in `Shape.quadratic`, one node for
+            each of `Shape.edges` follows, and then those of faces and the centre in any order.
+            With any other count, only the corners are used.
+        tags: The number of each element's group, or of all.
+        shape: Their shape; by default the simplex of that dimension.
+    """
 
     dim: int
-    nodes: Ints  # rows of `RawMesh.points`; the corners come first, then higher-order nodes
+    nodes: Ints
     tags: Ints | int = NO_GROUP
+    shape: Shape = POINT
+
+    def __post_init__(self) -> None:
+        if self.shape == POINT:
+            self.shape = SIMPLICES[self.dim]
+
+    @classmethod
+    def of(cls, shape: Shape, nodes: Ints, tags: Ints | int = NO_GROUP) -> "Block":
+        """Elements of any shape."""
+        return cls(shape.dim, nodes, tags, shape)
 
 
 @dataclass
