@@ -1,1 +1,1 @@
-"""The built-in PDEs, one file each, and what several of them share."""
+"""The built-in PDEs, one file each."""

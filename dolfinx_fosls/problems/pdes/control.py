@@ -26,8 +26,8 @@ from dolfinx_fosls.problems.forms.residuals import data_degree, split_measures
 from dolfinx_fosls.problems.forms.symbolic import Expr
 from dolfinx_fosls.problems.pdes.base import PDE, StationaryPDE
 from dolfinx_fosls.problems.pdes.parabolic import Parabolic
-from dolfinx_fosls.problems.pdes.spacetime import SpaceTime
 from dolfinx_fosls.problems.pdes.wave import Wave
+from dolfinx_fosls.problems.physics.spacetime import SpaceTime
 from dolfinx_fosls.problems.problem import Problem
 from dolfinx_fosls.problems.spaces import Space
 

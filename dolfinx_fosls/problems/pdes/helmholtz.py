@@ -17,9 +17,9 @@ from dolfinx_fosls.problems.forms.formulation import (
 )
 from dolfinx_fosls.problems.forms.symbolic import Expr
 from dolfinx_fosls.problems.pdes.base import StationaryPDE
-from dolfinx_fosls.problems.pdes.bounds import poincare_length
-from dolfinx_fosls.problems.pdes.laws import galerkin_equation
-from dolfinx_fosls.problems.pdes.resonance import review_waves
+from dolfinx_fosls.problems.physics.bounds import poincare_length
+from dolfinx_fosls.problems.physics.laws import galerkin_equation
+from dolfinx_fosls.problems.physics.resonance import review_waves
 from dolfinx_fosls.problems.spaces import H1, Hdiv, Space
 
 

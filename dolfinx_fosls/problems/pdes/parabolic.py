@@ -10,7 +10,7 @@ from dolfinx_fosls.problems.data.context import Context, Data
 from dolfinx_fosls.problems.forms.formulation import EnergyError, Forcing, Formulation, Traits
 from dolfinx_fosls.problems.forms.symbolic import Expr, inverse_root
 from dolfinx_fosls.problems.pdes.base import PDE
-from dolfinx_fosls.problems.pdes.spacetime import SpaceTime, as_vector, div_x, dt, grad_x
+from dolfinx_fosls.problems.physics.spacetime import SpaceTime, as_vector, div_x, dt, grad_x
 from dolfinx_fosls.problems.spaces import H1, Space
 
 

@@ -21,8 +21,8 @@ from dolfinx_fosls.problems.forms.formulation import (
 )
 from dolfinx_fosls.problems.forms.symbolic import Expr, inverse_root
 from dolfinx_fosls.problems.pdes.base import StationaryPDE
-from dolfinx_fosls.problems.pdes.bounds import poincare_length, review_diffusion
-from dolfinx_fosls.problems.pdes.laws import balance_law
+from dolfinx_fosls.problems.physics.bounds import poincare_length, review_diffusion
+from dolfinx_fosls.problems.physics.laws import balance_law
 from dolfinx_fosls.problems.spaces import H1, FullFlux, Hdiv, Space
 
 

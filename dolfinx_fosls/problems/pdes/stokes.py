@@ -21,9 +21,9 @@ from dolfinx_fosls.problems.forms.formulation import (
 )
 from dolfinx_fosls.problems.forms.symbolic import Expr
 from dolfinx_fosls.problems.pdes.base import StationaryPDE
-from dolfinx_fosls.problems.pdes.bounds import poincare_length
-from dolfinx_fosls.problems.pdes.laws import balance_law, force_and_moment
-from dolfinx_fosls.problems.pdes.pressure import (
+from dolfinx_fosls.problems.physics.bounds import poincare_length
+from dolfinx_fosls.problems.physics.laws import balance_law, force_and_moment
+from dolfinx_fosls.problems.physics.pressure import (
     add_identity,
     is_enclosed,
     mass_balance,

@@ -1,0 +1,1 @@
+"""Laws, bounds and terms that several PDEs share."""
