@@ -31,9 +31,16 @@ def _add_form(contents: Contents) -> None:
     contents.entries["state"]["conservative"] = False
 
 
+def _add_groups(contents: Contents) -> None:
+    """Version 2 knew no groups of edges or points."""
+    none = _describe_groups(Groups())
+    contents.entries["state"] |= {"edge_groups": none, "point_groups": none}
+
+
 CHECKPOINT = Format(
-    "checkpoint", entries=("state",), migrations=(_add_form,), version_key="version"
+    "checkpoint", entries=("state",), migrations=(_add_form, _add_groups), version_key="version"
 )
+_GROUPS = ("cell_groups", "facet_groups", "edge_groups", "point_groups")
 
 
 @dataclass(frozen=True)
@@ -75,8 +82,7 @@ def write_checkpoint(path: PathLike, solution: Solution, history: History) -> No
         "family": lineage.family,
         "degree": solution.degree,
         "conservative": solution.conservative,
-        "cell_groups": _describe_groups(domain.cell_groups),
-        "facet_groups": _describe_groups(domain.facet_groups),
+        **{kind: _describe_groups(getattr(domain, kind)) for kind in _GROUPS},
         "fields": {name: _describe(f.ufl_element()) for name, f in solution.fields.items()},
         "history": list(map(asdict, history)),
     }
@@ -98,7 +104,7 @@ def read_checkpoint(path: PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> Checkpoi
     request = Route(comm, even_ranks(comm, ids, total))
     points = request.reply(stored_points[request.send(ids) - even_share(comm, total)[0]])
     patch = Patch(points, ids, cells.reshape(-1, points.shape[1] + 1), data)
-    groups = (_groups(state[kind]) for kind in ("cell_groups", "facet_groups"))
+    groups = (_groups(state[kind]) for kind in _GROUPS)
     domain = from_patch(comm, patch, *groups)
     record_lineage(domain.mesh, state["family"], data)
 

@@ -12,7 +12,7 @@ from dolfinx_fosls.mesh.checks import check_mesh
 from dolfinx_fosls.mesh.domain import Domain, from_patch
 from dolfinx_fosls.mesh.exchange import even_ranks
 from dolfinx_fosls.mesh.groups import UNTAGGED, Groups, encode_groups
-from dolfinx_fosls.mesh.patch import Patch, midpoints, morton_codes
+from dolfinx_fosls.mesh.patch import Patch, edges, midpoints, morton_codes
 
 type Group = tuple[int, str | None, np.ndarray]
 
@@ -23,6 +23,9 @@ def domain_from_arrays(
     cells: np.ndarray | None,
     cell_groups: Sequence[Group] = (),
     facet_groups: Sequence[Group] = (),
+    *,
+    edge_groups: Sequence[Group] = (),
+    point_groups: Sequence[Group] = (),
 ) -> Domain:
     """Distribute a mesh. Collective; only rank 0's arguments are read.
 
@@ -33,17 +36,20 @@ def domain_from_arrays(
         cell_groups: (number, name or None, rows of `cells`). Groups may overlap, and those
             with one number are joined.
         facet_groups: (number, name or None, rows of `points` of shape (k, d)), likewise.
+        edge_groups: Likewise of shape (k, 2), in 3D. Pairs that are no edge are dropped.
+        point_groups: Likewise of shape (k, 1). Points that no cell uses are dropped.
     """
-    whole = on_root(comm, lambda: _whole_mesh(points, cells, cell_groups, facet_groups))
+    groups = cell_groups, facet_groups, edge_groups, point_groups
+    whole = on_root(comm, lambda: _whole_mesh(points, cells, *groups))
     outline = None
     if whole is not None:
         patch = whole[0].take(np.empty(0, int))
         outline = (Patch(patch.points[:0], patch.ids[:0], patch.cells, patch.data), *whole[1:])
     outline = comm.bcast(outline)
-    patch, regions, parts = whole or outline
+    patch, *meanings = whole or outline
     count = len(patch.cells)
     patch = patch.moved(comm, even_ranks(comm, np.arange(count), max(count, 1)))
-    domain = from_patch(comm, patch, regions, parts)
+    domain = from_patch(comm, patch, *meanings)
     check_mesh(domain.mesh)
     return domain
 
@@ -53,7 +59,9 @@ def _whole_mesh(
     cells: np.ndarray | None,
     cell_groups: Sequence[Group],
     facet_groups: Sequence[Group],
-) -> tuple[Patch, Groups, Groups]:
+    edge_groups: Sequence[Group],
+    point_groups: Sequence[Group],
+) -> tuple[Patch, Groups, Groups, Groups, Groups]:
     points, cells = np.asarray(points, np.float64), np.asarray(cells, np.int64)
     if (points.shape[1:], cells.shape[1:]) not in (((2,), (3,)), ((3,), (4,))):
         raise MeshError(
@@ -67,18 +75,26 @@ def _whole_mesh(
     if not np.isfinite(centres).all():
         raise MeshError("the mesh has NaN or infinite coordinates")
     patch = Patch(points, np.arange(len(points)), cells, {"original": np.arange(len(cells))})
-    regions = parts = Groups()
+    regions = parts = lines = spots = Groups()
     if cell_groups:
         groups = [(number, name, np.asarray(rows, np.int64)) for number, name, rows in cell_groups]
         for number, _, rows in groups:
             _check_range(rows, len(cells), f"region {number}", "cell")
         patch.data["cell_values"], regions = encode_groups(len(cells), groups)
     if facet_groups:
-        patch.data["facet_values"], parts = _facet_values(points, cells, facet_groups)
+        sides = [np.delete(np.arange(cells.shape[1]), corner) for corner in range(cells.shape[1])]
+        patch.data["facet_values"], parts = _values(patch, np.array(sides), facet_groups, "facet")
+    if edge_groups:
+        if points.shape[1] == 2:
+            raise MeshError("in 2D, a group of edges is a group of facets")
+        patch.data["edge_values"], lines = _values(patch, np.array(edges(3)), edge_groups, "edge")
+    if point_groups:
+        corners = np.arange(cells.shape[1])[:, None]
+        patch.data["point_values"], spots = _values(patch, corners, point_groups, "vertex")
     box = np.array([centres.min(axis=0), centres.max(axis=0)])
     if np.ptp(box, axis=0).any():
         patch = patch.take(np.argsort(morton_codes(centres, box), kind="stable"))
-    return patch, regions, parts
+    return patch, regions, parts, lines, spots
 
 
 def _check_range(indices: np.ndarray, count: int, who: str, what: str) -> None:
@@ -86,33 +102,41 @@ def _check_range(indices: np.ndarray, count: int, who: str, what: str) -> None:
         raise MeshError(f"{who} refers to a {what} that the mesh does not have")
 
 
-def _facet_values(
-    points: np.ndarray, cells: np.ndarray, groups: Sequence[Group]
+def _matched(
+    patch: Patch, local: np.ndarray, listed: np.ndarray
+) -> tuple[tuple[np.ndarray, ...], np.ndarray, np.ndarray]:
+    """Find listed entities among those of the cells, whose corners within a cell are `local`.
+
+    Returns:
+        The cells' entities that may be listed, as (cells, rows of `local`); a number for each of
+        them; and a number for each listed entity. Equal entities have equal numbers.
+    """
+    touched = np.zeros(len(patch.points), bool)
+    touched[listed] = True
+    cell, side = np.nonzero(touched[patch.cells][:, local].all(axis=2))
+    both = np.concatenate([patch.cells[cell[:, None], local[side]], listed])
+    numbers = np.unique(np.sort(both, axis=1), axis=0, return_inverse=True)[1]
+    return (cell, side), numbers[: len(cell)], numbers[len(cell) :]
+
+
+def _values(
+    patch: Patch, local: np.ndarray, groups: Sequence[Group], kind: str
 ) -> tuple[np.ndarray, Groups]:
-    """The stored value of each cell's facets."""
-    dim = points.shape[1]
-    listed = [np.asarray(rows, np.int64).reshape(-1, dim) for _, _, rows in groups]
+    """The stored value of each cell's facets, edges or vertices."""
+    listed = [np.asarray(rows, np.int64).reshape(-1, local.shape[1]) for _, _, rows in groups]
     tagged = np.concatenate(listed)
-    _check_range(tagged, len(points), "a tagged facet", "point")
-    touched = np.zeros(len(points), bool)
-    touched[tagged] = True
-    touches = touched[cells]
-    cell, side = np.nonzero(touches.sum(axis=1, keepdims=True) - touches == dim)
-    others = np.array([np.delete(np.arange(dim + 1), opposite) for opposite in range(dim + 1)])
-    candidates = cells[cell[:, None], others[side]]
-    facets, index = np.unique(
-        np.sort(np.concatenate([candidates, tagged]), axis=1), axis=0, return_inverse=True
-    )
-    of_candidates, *of_groups, _ = np.split(index, np.cumsum([len(cell), *map(len, listed)]))
-    exists = np.zeros(len(facets), bool)
-    exists[of_candidates] = True
-    for (number, name, _), rows in zip(groups, of_groups, strict=True):
-        if not exists[rows].all():
-            stray = points[facets[rows[exists[rows].argmin()]]].tolist()
+    _check_range(tagged, len(patch.points), f"a tagged {kind}", "point")
+    where, of_cells, of_tagged = _matched(patch, local, tagged)
+    exists = np.zeros(len(of_cells) + len(of_tagged), bool)
+    exists[of_cells] = True
+    of_groups, found = np.split(of_tagged, np.cumsum(list(map(len, listed)))[:-1]), []
+    for (number, name, _), corners, rows in zip(groups, listed, of_groups, strict=True):
+        if kind == "facet" and not exists[rows].all():
+            stray = patch.points[np.sort(corners[exists[rows].argmin()])].tolist()
             raise MeshError(f"the group {name or number!r} lists {stray}, which is no cell's facet")
-    values, parts = encode_groups(
-        len(facets), [(*group[:2], rows) for group, rows in zip(groups, of_groups, strict=True)]
-    )
-    result = np.full(cells.shape, UNTAGGED, np.int32)
-    result[cell, side] = values[of_candidates]
-    return result, parts
+        if kind == "facet" or exists[rows].any():
+            found.append((number, name, rows[exists[rows]]))
+    values, meaning = encode_groups(len(exists), found)
+    result = np.full((len(patch.cells), len(local)), UNTAGGED, np.int32)
+    result[where] = values[of_cells]
+    return result, meaning

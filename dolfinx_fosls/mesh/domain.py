@@ -1,6 +1,6 @@
 """A mesh together with its named regions and boundary parts."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 
 from mpi4py import MPI
 
@@ -16,15 +16,25 @@ from dolfinx_fosls.mesh.groups import (
     UNTAGGED,
     Groups,
     from_meshtags,
+    is_integer,
     num_local,
-    shared_values,
     to_meshtags,
 )
 from dolfinx_fosls.mesh.patch import Patch, bounding_box, midpoints
-from dolfinx_fosls.mesh.vectorised import call_on_points
+from dolfinx_fosls.mesh.selection import (
+    Marker,
+    Selector,
+    cell_entities,
+    holds_at,
+    marked_entities,
+    owned_cell_entities,
+    parts_of,
+    with_ghosts,
+)
 
-type Marker = Callable[[np.ndarray], np.ndarray]
-type Selector = str | int | Marker | Sequence[str | int | Marker]
+# The data of a Patch that a Domain keeps as it is, since MeshTags do not hold it.
+_KEPT = ("point_values", "edge_values")
+_NO_GROUPS = Groups()
 
 
 class Domain:
@@ -74,6 +84,8 @@ class Domain:
         self.dim: int = mesh.topology.dim
         self.num_cells: int = mesh.topology.index_map(self.dim).size_global
         self.bounding_box = bounding_box(mesh)
+        self.edge_groups = self.point_groups = Groups()
+        self.cell_data: dict[str, np.ndarray] = {}
         self._boundary: np.ndarray | None = None
         # A marker has selected facets whose children it would not select, as on a circle.
         self.has_fragile_marker = False
@@ -92,6 +104,16 @@ class Domain:
     def facet_names(self) -> dict[str, int]:
         """Tag numbers of facet groups by name."""
         return dict(self.facet_groups.names)
+
+    @property
+    def edge_names(self) -> dict[str, int]:
+        """Tag numbers of the groups of edges in 3D, by name."""
+        return dict(self.edge_groups.names)
+
+    @property
+    def point_names(self) -> dict[str, int]:
+        """Tag numbers of the groups of vertices by name."""
+        return dict(self.point_groups.names)
 
     @property
     def cell_numbers(self) -> list[int]:
@@ -134,10 +156,40 @@ class Domain:
                 on, "facet", self.facet_tags, self.facet_groups, self._marked_facets
             )
         if self._boundary is None:
-            self._boundary = self._with_ghosts(
-                dolfinx.mesh.exterior_facet_indices(self.mesh.topology)
-            )
+            exterior = dolfinx.mesh.exterior_facet_indices(self.mesh.topology)
+            self._boundary = with_ghosts(self.mesh, self.dim - 1, exterior)
         return self._boundary.copy()
+
+    def entities(self, on: Selector | None, *, dim: int | None = None) -> tuple[int, np.ndarray]:
+        """Select facets, or failing those edges, or failing those vertices.
+
+        Args:
+            on: As for `facets`. Names and tags may also be those of groups of edges or points.
+                A marker that finds no boundary facet selects the inner facets, edges or vertices
+                at whose corners and middle it holds.
+            dim: The dimension to select, if it is not the highest at which `on` finds any.
+
+        Returns:
+            The dimension, and sorted local indices (int32), ghosts included.
+
+        Raises:
+            InputError: A name or tag is unknown, or a list mixes dimensions.
+        """
+        if dim not in (None, *range(self.dim)):
+            raise InputError(f"dim must be from 0 to {self.dim - 1}, got {dim!r}")
+        if on is None:
+            if dim not in (None, self.dim - 1):
+                raise InputError("edges and vertices are selected by a name, a tag or a marker")
+            return self.dim - 1, self.facets()
+        dims = list(range(self.dim - 1, -1, -1)) if dim is None else [dim]
+        found = [self._highest(part, dims) for part in parts_of(on)]
+        kinds = {own for own, entities in found if any_rank(self.comm, len(entities))}
+        if len(kinds) > 1:
+            mixed = " and ".join(f"{self._kind(own)[0]}s" for own in sorted(kinds))
+            raise InputError(f"{on!r} selects both {mixed}; give each kind separately")
+        dim = max(kinds, default=dims[0])
+        self.mesh.topology.create_connectivity(dim, self.dim)
+        return dim, np.unique(np.concatenate([np.empty(0, np.int32), *(e for _, e in found)]))
 
     def has_facet_group(self, label: object) -> bool:
         """Whether `label` is the name or the tag of a facet group. Not collective."""
@@ -193,10 +245,41 @@ class Domain:
         return prolong([function], self.mesh)[0]
 
     def __repr__(self) -> str:
-        return (
-            f"<Domain: {self.num_cells} cells in {self.dim}D; "
-            f"{self.cell_groups.describe('cell')}; {self.facet_groups.describe('facet')}>"
-        )
+        groups = f"{self.cell_groups.describe('cell')}; {self._describe_groups()}"
+        return f"<Domain: {self.num_cells} cells in {self.dim}D; {groups}>"
+
+    def _kind(self, dim: int) -> tuple[str, Groups]:
+        if dim == self.dim - 1:
+            return "facet", self.facet_groups
+        return ("edge", self.edge_groups) if dim else ("point", self.point_groups)
+
+    def _describe_groups(self) -> str:
+        kinds = map(self._kind, range(self.dim - 1, -1, -1))
+        return "; ".join(g.describe(kind) for kind, g in kinds if g.values or kind == "facet")
+
+    def _highest(self, part: str | int | Marker, dims: list[int]) -> tuple[int, np.ndarray]:
+        if not callable(part):
+            known = [dim for dim in dims if part in self._kind(dim)[1]]
+            with collective_errors(self.comm):
+                if not known and len(dims) > 1 and (isinstance(part, str) or is_integer(part)):
+                    raise InputError(f"no facet has the tag {part!r}; {self._describe_groups()}")
+            dims = (known or dims)[:1]
+        for dim in dims:
+            entities = self.facets(part) if dim == self.dim - 1 else None
+            if entities is None or not any_rank(self.comm, len(entities)):
+                entities = self._anywhere(part, dim)
+            if any_rank(self.comm, len(entities)):
+                break
+        return dim, entities
+
+    def _anywhere(self, part: str | int | Marker, dim: int) -> np.ndarray:
+        if callable(part):
+            return marked_entities(self.mesh, part, dim)
+        kind, groups = self._kind(dim)
+        with collective_errors(self.comm):
+            values = groups.stored_values(part, kind)
+        chosen = np.isin(self.cell_data[f"{kind}_values"], values)
+        return with_ghosts(self.mesh, dim, owned_cell_entities(self.mesh, dim)[chosen])
 
     def _select(
         self,
@@ -206,8 +289,7 @@ class Domain:
         groups: Groups,
         marked: Callable[[Marker], np.ndarray],
     ) -> np.ndarray:
-        several = isinstance(selector, list | tuple | set | frozenset | range | np.ndarray)
-        parts: list = list(selector) if several else [selector]  # type: ignore[arg-type]
+        parts = parts_of(selector)
         with collective_errors(self.comm):
             values = [v for p in parts if not callable(p) for v in groups.stored_values(p, kind)]
         found = [marked(part) for part in parts if callable(part)]
@@ -219,33 +301,17 @@ class Domain:
 
     def _marked_cells(self, marker: Marker) -> np.ndarray:
         geometry = self.mesh.geometry
-        inside = self._evaluate(marker, midpoints(geometry.x, geometry.dofmaps[0]))
+        inside = holds_at(self.mesh, marker, midpoints(geometry.x, geometry.dofmaps[0]))
         return np.flatnonzero(inside).astype(np.int32)
 
     def _marked_facets(self, marker: Marker) -> np.ndarray:
         boundary = self.facets()
         corners = dolfinx.mesh.entities_to_geometry(self.mesh, self.dim - 1, boundary)
         corners, points = corners.reshape(-1, self.dim), self.mesh.geometry.x
-        inside = self._evaluate(marker, points[corners.ravel()]).reshape(-1, self.dim).all(axis=1)
-        between = self._evaluate(marker, midpoints(points, corners[inside]))
+        inside = holds_at(self.mesh, marker, points[corners]).all(axis=1)
+        between = holds_at(self.mesh, marker, midpoints(points, corners[inside]))
         self.has_fragile_marker |= any_rank(self.comm, not between.all())
         return boundary[inside]
-
-    def _evaluate(self, marker: Marker, points: np.ndarray) -> np.ndarray:
-        name, answer = "the marker function", np.empty(0, bool)
-        with collective_errors(self.comm, name):
-            if len(points):
-                answer = call_on_points(marker, points[:, : self.dim], name)
-            if answer.ndim != 1 or not np.isin(answer, (0, 1)).all():
-                raise InputError(
-                    "a marker function must return one Boolean per point: for x of shape "
-                    f"{points.T.shape} it returned {answer.dtype} of shape {answer.shape}"
-                )
-        return answer.astype(bool)
-
-    def _with_ghosts(self, facets: np.ndarray) -> np.ndarray:
-        dense = shared_values(self.mesh, self.dim - 1, facets, 1)
-        return np.flatnonzero(dense == 1).astype(np.int32)
 
 
 def as_domain(domain: Domain | dolfinx.mesh.Mesh) -> Domain:
@@ -254,8 +320,9 @@ def as_domain(domain: Domain | dolfinx.mesh.Mesh) -> Domain:
 
 
 def to_patch(domain: Domain) -> Patch:
-    """The owned cells, with "cell_values" and "facet_values" (one a facet) where tags exist."""
+    """The owned cells, with the values of their groups where such exist."""
     patch = Patch.from_mesh(domain.mesh)
+    patch.data |= domain.cell_data
     owned = len(patch.cells)
     if domain.cell_tags is not None:
         patch.data["cell_values"] = from_meshtags(domain.mesh, domain.cell_tags)[:owned]
@@ -265,12 +332,21 @@ def to_patch(domain: Domain) -> Patch:
     return patch
 
 
-def from_patch(comm: MPI.Comm, patch: Patch, cell_groups: Groups, facet_groups: Groups) -> Domain:
-    """The inverse of `to_patch`. Both cells at a tagged inner facet must carry its value."""
+def from_patch(
+    comm: MPI.Comm,
+    patch: Patch,
+    cell_groups: Groups,
+    facet_groups: Groups,
+    edge_groups: Groups = _NO_GROUPS,
+    point_groups: Groups = _NO_GROUPS,
+) -> Domain:
+    """The inverse of `to_patch`. All cells at a tagged entity must carry its value."""
     mesh = patch.to_mesh(comm)
     domain = Domain.__new__(Domain)
     domain._adopt(mesh)  # noqa: SLF001 - a second constructor, in the class's own module
     domain.cell_groups, domain.facet_groups = cell_groups, facet_groups
+    domain.edge_groups, domain.point_groups = edge_groups, point_groups
+    domain.cell_data = {name: patch.data[name] for name in _KEPT if name in patch.data}
     domain.cell_tags = domain.facet_tags = None
     if "cell_values" in patch.data:
         domain.cell_tags = to_meshtags(mesh, domain.dim, patch.data["cell_values"])
@@ -287,8 +363,12 @@ def from_patch(comm: MPI.Comm, patch: Patch, cell_groups: Groups, facet_groups: 
     return domain
 
 
+def with_cells(domain: Domain, patch: Patch) -> Domain:
+    """A Domain of other cells, with the same groups."""
+    groups = domain.cell_groups, domain.facet_groups, domain.edge_groups, domain.point_groups
+    return from_patch(domain.comm, patch, *groups)
+
+
 def cell_facets(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
     """Each cell's facets; facet i lies opposite vertex i."""
-    dim = mesh.topology.dim
-    mesh.topology.create_entities(dim - 1)
-    return mesh.topology.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)
+    return cell_entities(mesh, mesh.topology.dim - 1)

@@ -6,7 +6,7 @@ import numpy as np
 from dolfinx_fosls.errors import InputError, UnsupportedError
 from dolfinx_fosls.mesh.domain import Domain, as_domain, from_patch, to_patch
 from dolfinx_fosls.mesh.groups import UNTAGGED, Groups
-from dolfinx_fosls.mesh.patch import Patch
+from dolfinx_fosls.mesh.patch import Patch, edges
 from dolfinx_fosls.mesh.stock import NO_4D, time_axis
 
 # A prism over the triangle (0, 1, 2) as three tetrahedra: each corner's triangle vertex and layer.
@@ -19,8 +19,8 @@ _EDGE = np.array([[0, 1, 3, 3], [0, 3, 3, 2], [3, 3, 1, 2]])
 def extrude(domain: Domain | dolfinx.mesh.Mesh, T: float = 1.0, steps: int = 8) -> Domain:
     """Return (0, T) times a 2D domain as a conforming mesh of tetrahedra. Time is `x[0]`.
 
-    Regions and facet groups keep their names and numbers. The new facet groups "initial" and
-    "final" take the next free numbers. Collective.
+    Groups keep their names and numbers, and those of points become groups of edges. The new
+    facet groups "initial" and "final" take the next free numbers. Collective.
 
     Args:
         domain: The domain in space.
@@ -40,13 +40,12 @@ def extrude(domain: Domain | dolfinx.mesh.Mesh, T: float = 1.0, steps: int = 8) 
 
     # Ordering each triangle's vertices by position makes neighbours cut their common side alike.
     x, y = base.points[base.cells].transpose(2, 0, 1)
-    order = np.lexsort((y, x), axis=1)
-    triangles = np.take_along_axis(base.cells, order, axis=1)
-    cells = triangles[:, None, _VERTEX] * len(times) + (np.arange(steps)[:, None, None] + _LAYER)
+    base = base.reordered(np.lexsort((y, x), axis=1))
+    cells = base.cells[:, None, _VERTEX] * len(times) + (np.arange(steps)[:, None, None] + _LAYER)
 
     edge_values = np.full((count, 4), UNTAGGED, np.int32)
     if "facet_values" in base.data:
-        edge_values[:, :3] = np.take_along_axis(base.data["facet_values"], order, axis=1)
+        edge_values[:, :3] = base.data["facet_values"]
     values = np.repeat(edge_values[:, None, _EDGE], steps, axis=1)
     values[:, 0, 0, 3], values[:, -1, 2, 0] = initial, initial + 1
 
@@ -57,12 +56,16 @@ def extrude(domain: Domain | dolfinx.mesh.Mesh, T: float = 1.0, steps: int = 8) 
     }
     if "cell_values" in base.data:
         data["cell_values"] = np.repeat(base.data["cell_values"], 3 * steps)
+    if "point_values" in base.data:
+        low, high = _VERTEX[:, edges(3)].transpose(2, 0, 1)
+        upright = np.where(low == high, base.data["point_values"][:, low], np.int32(UNTAGGED))
+        data["edge_values"] = np.repeat(upright, steps, axis=0).reshape(-1, 6)
     points = np.column_stack(
         [np.tile(times, len(base.points)), np.repeat(base.points, len(times), axis=0)]
     )
     ids = (base.ids[:, None] * len(times) + np.arange(len(times))).ravel()
     patch = Patch(points, ids, cells.reshape(-1, 4), data)
-    return from_patch(domain.comm, patch, domain.cell_groups, groups)
+    return from_patch(domain.comm, patch, domain.cell_groups, groups, domain.point_groups)
 
 
 def _with_time_groups(groups: Groups) -> tuple[Groups, int]:

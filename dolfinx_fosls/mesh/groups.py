@@ -1,4 +1,4 @@
-"""Named and numbered groups of cells or facets, which may overlap."""
+"""Named and numbered groups of cells, facets, edges or vertices, which may overlap."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field

@@ -1,5 +1,6 @@
 """One rank's part of a mesh as plain arrays, and its conversion to and from DOLFINx."""
 
+import itertools
 from dataclasses import dataclass, field, replace
 
 from mpi4py import MPI
@@ -11,6 +12,24 @@ import ufl
 
 from dolfinx_fosls.common.parallel import require_communicators
 from dolfinx_fosls.mesh.exchange import Route, find_sharers, offset, swap
+from dolfinx_fosls.mesh.groups import UNTAGGED
+
+# Data with one entry for each vertex of a cell, for the facet opposite each, or for each edge.
+PER_VERTEX = ("point_values",)
+PER_FACET = ("facet_values",)
+PER_EDGE = ("edge_values",)
+
+
+def edges(dim: int) -> list[tuple[int, int]]:
+    """A simplex's edges as pairs of its vertices, in the order of Basix."""
+    return list(itertools.combinations(range(dim + 1), 2))[::-1]
+
+
+def edge_numbers(dim: int) -> np.ndarray:
+    """The position in `edges` of the edge between any two vertices; -1 on the diagonal."""
+    numbers, (low, high) = np.full((dim + 1, dim + 1), -1), np.transpose(edges(dim))
+    numbers[low, high] = numbers[high, low] = np.arange(len(low))
+    return numbers
 
 
 @dataclass
@@ -47,6 +66,27 @@ class Patch:
         """The given cells, in the given order."""
         data = {name: rows.take(cells, axis=0) for name, rows in self.data.items()}
         return replace(self, cells=self.cells.take(cells, axis=0), data=data)
+
+    def reordered(self, order: np.ndarray) -> "Patch":
+        """The same cells, the vertices of each permuted by a row of `order`."""
+        rows, dim = np.arange(len(order))[:, None], self.points.shape[1]
+        data = dict(self.data)
+        for name in data.keys() & {*PER_VERTEX, *PER_FACET}:
+            data[name] = data[name][rows, order]
+        for name in data.keys() & PER_EDGE:
+            low, high = np.transpose(edges(dim))
+            data[name] = data[name][rows, edge_numbers(dim)[order[:, low], order[:, high]]]
+        return replace(self, cells=np.take_along_axis(self.cells, order, axis=1), data=data)
+
+    def grouped_corners(self) -> np.ndarray:
+        """Whether each vertex of each cell is in a group of points, or ends an edge in a group."""
+        result = np.zeros(self.cells.shape, bool)
+        if "point_values" in self.data:
+            result |= self.data["point_values"] != UNTAGGED
+        if "edge_values" in self.data:
+            cell, edge = np.nonzero(self.data["edge_values"] != UNTAGGED)
+            result[cell[:, None], np.array(edges(3))[edge]] = True
+        return result
 
     def sharers(self, comm: MPI.Comm) -> dict[int, np.ndarray]:
         """For each neighbouring rank the common vertices, in an order that both agree on."""

@@ -138,7 +138,7 @@ def test_refuses_to_resume_another_run(written, changes, message):
         (lambda data: b"", "damaged"),
         (lambda data: data[:-500] + bytes([data[-500] ^ 1]) + data[-499:], "checksum"),
         (lambda data: data.replace(b"reentrant", b"reentrint"), "checksum"),
-        (lambda data: data.replace(b'"version": "2"', b'"version": "9"'), "version 9"),
+        (lambda data: data.replace(b'"version": "3"', b'"version": "9"'), "version 9"),
         (lambda data: safetensors.numpy.save({"a": np.ones(2)}), "not a checkpoint"),
     ],
 )

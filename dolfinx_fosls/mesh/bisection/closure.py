@@ -6,11 +6,11 @@ import numpy as np
 
 from dolfinx_fosls.common.parallel import any_rank
 from dolfinx_fosls.errors import MeshError
+from dolfinx_fosls.mesh.bisection.inheritance import inherited
 from dolfinx_fosls.mesh.bisection.lineage import bit_location, key_order, widened
-from dolfinx_fosls.mesh.bisection.rules import edges, rules
+from dolfinx_fosls.mesh.bisection.rules import rules
 from dolfinx_fosls.mesh.exchange import offset, swap
-from dolfinx_fosls.mesh.groups import UNTAGGED
-from dolfinx_fosls.mesh.patch import Patch
+from dolfinx_fosls.mesh.patch import Patch, edges
 
 
 def bisect(comm: MPI.Comm, patch: Patch) -> Patch:
@@ -145,15 +145,8 @@ class _Cells:
             "pending": np.maximum(parent["pending"] - 1, 0),
         }
         first, second = dict(both), parent | both
-        starts = (self.dim + 2) * np.arange(count)[:, None]
-        for name, extra, choice in [
-            ("vertices", midpoints, table.child_vertices),
-            ("facet_values", np.full(count, UNTAGGED, np.int32), table.child_facets),
-        ]:
-            if name in parent:
-                extended = np.column_stack([parent[name], extra])
-                for side, child in enumerate([first, second]):
-                    child[name] = extended.take(choice[:, side].take(kind, axis=0) + starts)
+        for name, rows in inherited(parent, midpoints):
+            first[name], second[name] = rows
         word, mask = bit_location(parent["depth"])
         second["key"][np.arange(count), word] |= mask
         for name, rows in first.items():

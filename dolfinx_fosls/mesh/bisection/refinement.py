@@ -10,7 +10,7 @@ from dolfinx_fosls.common.parallel import collective_errors
 from dolfinx_fosls.errors import InputError, warn
 from dolfinx_fosls.mesh.bisection.closure import bisect
 from dolfinx_fosls.mesh.bisection.lineage import key_order, lineage_of, record_lineage
-from dolfinx_fosls.mesh.domain import Domain, as_domain, from_patch, to_patch
+from dolfinx_fosls.mesh.domain import Domain, as_domain, to_patch, with_cells
 from dolfinx_fosls.mesh.exchange import even_ranks, offset
 from dolfinx_fosls.mesh.groups import is_integer, num_local
 from dolfinx_fosls.mesh.patch import Patch
@@ -57,7 +57,7 @@ def bisected(domain: Domain, cells: ArrayLike | None, bisections: int) -> Patch:
 def descendant(domain: Domain, patch: Patch) -> Domain:
     """The second half of `refine`: the cells as a balanced Domain."""
     patch = _balanced(domain.comm, patch)
-    finer = from_patch(domain.comm, patch, domain.cell_groups, domain.facet_groups)
+    finer = with_cells(domain, patch)
     record_lineage(finer.mesh, lineage_of(domain.mesh).family, patch.data)
     return finer
 
@@ -92,10 +92,7 @@ def ordered_patch(domain: Domain, **cell_data: np.ndarray) -> Patch:
     patch.data |= {"key": lineage.key, "depth": lineage.depth, "kind": lineage.kind, **cell_data}
     if lineage.order is None:
         return patch
-    patch.cells = np.take_along_axis(patch.cells, lineage.order, axis=1)
-    if "facet_values" in patch.data:
-        values = patch.data["facet_values"]
-        patch.data["facet_values"] = np.take_along_axis(values, lineage.order, axis=1)
+    patch = patch.reordered(lineage.order)
     roots = lineage.key[:, 0] >> (64 - lineage.depth).astype(np.uint64)
     patch = patch.moved(domain.comm, even_ranks(domain.comm, roots, domain.num_cells))
     return patch.take(key_order(patch.data["key"]))

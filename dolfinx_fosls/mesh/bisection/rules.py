@@ -15,6 +15,8 @@ from functools import cache
 
 import numpy as np
 
+from dolfinx_fosls.mesh.patch import edge_numbers, edges
+
 _MIXED, _OPPOSITE = 3, 4
 # For each kind of an initial tetrahedron, the first cuts of the faces that lack v_0 and v_g.
 _OUTER_CUTS = {
@@ -34,12 +36,15 @@ class Rules:
         child_kind: The kind of both children.
         child_vertices: The parent's vertices that make up each child.
         child_facets: The parent's facets in which each child's facets lie.
+        child_edges: Each child's edges, among the parent's edges followed by those from each
+            of its vertices to the new one.
     """
 
     edge_end: np.ndarray
     child_kind: np.ndarray
     child_vertices: np.ndarray
     child_facets: np.ndarray
+    child_edges: np.ndarray
 
 
 @cache
@@ -61,12 +66,11 @@ def rules(dim: int) -> Rules:
         ]
         for pair, g in zip(children, ends, strict=True)
     ]
-    return Rules(np.array(ends), np.array(kinds, np.int8), np.array(children), np.array(facets))
-
-
-def edges(dim: int) -> list[tuple[int, int]]:
-    """A simplex's edges as pairs of its vertices."""
-    return list(itertools.combinations(range(dim + 1), 2))
+    numbers = np.pad(edge_numbers(dim), (0, 1))
+    numbers[new, :new] = numbers[:new, new] = len(edges(dim)) + np.arange(new)
+    vertices, (low, high) = np.array(children), np.transpose(edges(dim))
+    child_edges = numbers[vertices[..., low], vertices[..., high]]
+    return Rules(np.array(ends), np.array(kinds, np.int8), vertices, np.array(facets), child_edges)
 
 
 def initial_labels(points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -85,7 +89,7 @@ def initial_labels(points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, n
 
     # Lengths that agree to 9 digits tie, so that rounding does not decide; position does.
     priority = {}
-    for index, (i, j) in enumerate(edges(dim)):
+    for index, (i, j) in enumerate(edges(dim)[::-1]):
         edge = corners[i] - corners[j]
         squared = np.asarray(sum(component * component for component in edge.T))
         priority[i, j] = (squared.view(np.int64) + (1 << 21)) >> 22 << 3 | index
@@ -109,6 +113,6 @@ def _labels_by_cuts(dim: int) -> tuple[np.ndarray, np.ndarray]:
                 has_first, has_end = order[0] in face, order[g] in face
                 i, j = (0, g) if has_first and has_end else _OUTER_CUTS[kind][has_first]
                 low, high = sorted((order[i], order[j]))
-                code = code * 6 + edges(dim).index((low, high))
+                code = code * 6 + edges(dim)[::-1].index((low, high))
             orders[code], kinds[code] = order, kind
     return orders, kinds

@@ -15,6 +15,7 @@ def admissible_directions(
     cell_labels: np.ndarray,
     side_labels: np.ndarray,
     held: np.ndarray,
+    pinned: np.ndarray | None = None,
 ) -> sp.csr_array:
     """Orthonormal columns that span the admissible displacements, (vertices * d, directions).
 
@@ -27,6 +28,7 @@ def admissible_directions(
         cell_labels: A non-negative integer a cell.
         side_labels: One for the facet opposite each vertex of each cell; 0 for none.
         held: Which of those facets must not move at all.
+        pinned: Which vertices of each cell must not move either.
     """
     dim = points.shape[1]
     others = np.array([np.delete(np.arange(dim + 1), opposite) for opposite in range(dim + 1)])
@@ -38,6 +40,8 @@ def admissible_directions(
     # For each vertex, the sum of the projections on all directions that are closed to it.
     closed = np.zeros((len(points), dim, dim))
     closed[sides[held.ravel()]] = np.eye(dim)
+    if pinned is not None:
+        closed[cells[pinned]] = np.eye(dim)
     labels = rank_rows(np.column_stack([region, side_labels.ravel()])[kept])
     sides = sides[kept]
     np.add.at(closed, sides, _normal_projections(points[sides])[:, None])

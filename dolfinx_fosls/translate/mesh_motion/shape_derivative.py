@@ -11,7 +11,7 @@ from ufl.algorithms import extract_coefficients
 from dolfinx_fosls.common.parallel import any_rank
 from dolfinx_fosls.errors import InputError, MeshError, UnsupportedError
 from dolfinx_fosls.mesh import Domain
-from dolfinx_fosls.mesh.domain import cell_facets, from_patch, to_patch
+from dolfinx_fosls.mesh.domain import cell_facets, to_patch, with_cells
 from dolfinx_fosls.mesh.functions import function_space
 from dolfinx_fosls.nn.fe.simplices import rank_rows
 from dolfinx_fosls.problems import H1, Problem
@@ -62,13 +62,13 @@ class VertexFunctional:
         regions, sides, held = map(self._whole, self._labels)
         region = np.unique(regions, axis=0, return_inverse=True)[1].ravel()
         side = rank_rows(np.vstack([sides.reshape(-1, sides.shape[2]), 0 * sides[0, :1]]))[:-1]
-        self.directions = admissible_directions(self.points, self.cells, region, side, held)
+        pinned = self._whole(self._patch.grouped_corners())
+        self.directions = admissible_directions(self.points, self.cells, region, side, held, pinned)
         self._shifts = function_space(mesh, ("Lagrange", 1, (domain.dim,)))
 
     def domain(self, points: np.ndarray) -> Domain:
         """A new Domain with the same cells and tags, and these vertices."""
-        patch, original = replace(self._patch, points=points[self._patch.ids]), self._original
-        return from_patch(self.comm, patch, original.cell_groups, original.facet_groups)
+        return with_cells(self._original, replace(self._patch, points=points[self._patch.ids]))
 
     def solve(self, points: np.ndarray) -> np.ndarray:
         """Minimise the functional with these vertices, and return its part in each cell.
