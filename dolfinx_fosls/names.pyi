@@ -36,7 +36,10 @@ from .problems import Essential as Essential
 from .problems import Hcurl as Hcurl
 from .problems import Hdiv as Hdiv
 from .problems import Neumann as Neumann
+from .problems import Outflow as Outflow
+from .problems import Pressure as Pressure
 from .problems import Robin as Robin
+from .problems import Slip as Slip
 from .problems import System as System
 from .solvers import Solution as Solution
 from .solvers import Solver as Solver

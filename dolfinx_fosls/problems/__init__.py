@@ -2,11 +2,14 @@
 
 from typing import TYPE_CHECKING
 
-from dolfinx_fosls.problems.boundary.conditions import Absorbing as Absorbing
-from dolfinx_fosls.problems.boundary.conditions import Dirichlet as Dirichlet
-from dolfinx_fosls.problems.boundary.conditions import Essential as Essential
-from dolfinx_fosls.problems.boundary.conditions import Neumann as Neumann
-from dolfinx_fosls.problems.boundary.conditions import Robin as Robin
+from dolfinx_fosls.problems.boundary.kinds import Absorbing as Absorbing
+from dolfinx_fosls.problems.boundary.kinds import Dirichlet as Dirichlet
+from dolfinx_fosls.problems.boundary.kinds import Essential as Essential
+from dolfinx_fosls.problems.boundary.kinds import Neumann as Neumann
+from dolfinx_fosls.problems.boundary.kinds import Outflow as Outflow
+from dolfinx_fosls.problems.boundary.kinds import Pressure as Pressure
+from dolfinx_fosls.problems.boundary.kinds import Robin as Robin
+from dolfinx_fosls.problems.boundary.kinds import Slip as Slip
 from dolfinx_fosls.problems.problem import Problem as Problem
 from dolfinx_fosls.problems.registry import *  # noqa: F403
 from dolfinx_fosls.problems.spaces import H1 as H1

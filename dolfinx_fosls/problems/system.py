@@ -98,7 +98,7 @@ class System(Problem):
                 check_constraint(name, product, test, views)
                 return bind(product, domain, _terminals(test, *views.values()))
 
-            homogeneous = [replace(condition, value=0.0) for condition in space.bcs]
+            homogeneous = [condition.changed(value=0.0) for condition in space.bcs]
             return Constraint(replace(space, bcs=homogeneous), integrand)
 
         return Formulation(

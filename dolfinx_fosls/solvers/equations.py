@@ -20,6 +20,7 @@ from dolfinx_fosls.problems.forms.recipes import derived_forms
 from dolfinx_fosls.problems.spaces import count_owned_dofs
 from dolfinx_fosls.solvers.algebra.matrices import Assembler, squared_row_norms
 from dolfinx_fosls.solvers.algebra.petsc import Owner
+from dolfinx_fosls.solvers.algebra.restriction import Restriction, restrict
 from dolfinx_fosls.solvers.measuring.estimator import Estimator
 
 
@@ -56,7 +57,8 @@ class Equations:
     """The symmetric matrix, one block for each pair of unknowns; definite without multipliers.
 
     A vector holds, on each rank, the owned degrees of freedom of one unknown after the other.
-    Fixed degrees of freedom have a unit row and column, and a zero load.
+    Fixed degrees of freedom have a unit row and column, and a zero load. Tied ones are treated
+    alike, in the directions that are held.
     """
 
     def __init__(self, forms: Forms, own: Owner) -> None:
@@ -70,6 +72,11 @@ class Equations:
         self.fixed = {
             name: dofs[dofs < count_owned_dofs(self.spaces[name])]
             for name, dofs in lagrangian.fixed.items()
+        }
+        self.ties = {
+            name: Restriction(fixed.ties, count_owned_dofs(self.spaces[name]), self.comm, own)
+            for name, fixed in discretization.essential.items()
+            if fixed.ties
         }
         self.pinned = discretization.formulation.pinned
         self.assemble = Assembler()
@@ -87,7 +94,10 @@ class Equations:
     def _assembled(self, row: str, column: str) -> Any:
         if form := self.forms.matrix.get((row, column)):
             columns = None if row == column else self.free(column)
-            return self.own(self.assemble(form, self.free(row), columns))
+            block = self.assemble(form, self.free(row), columns)
+            return self.own(
+                restrict(block, self.ties.get(row), self.ties.get(column), row == column)
+            )
         if (column, row) in self.forms.matrix:
             return self.own(PETSc.Mat().createTranspose(self.block(column, row)))
         if row != column:
@@ -166,6 +176,12 @@ class Equations:
         mask[self.fixed[name]] = False
         return mask
 
+    def confine(self, name: str, values: np.ndarray) -> None:
+        """Remove from an unknown's owned values what the essential conditions hold."""
+        values[self.fixed[name]] = 0
+        if name in self.ties:
+            self.ties[name].remove_from(values)
+
     def assemble_load(self, forms: Forms) -> None:
         """Set `rhs` to the load of a correction to the current functions."""
         lagrangian = forms.lagrangian
@@ -180,13 +196,15 @@ class Equations:
             vector.scatter_reverse(la.InsertMode.add)
             part = self.rhs.array[self.slices[name]]
             part[:] = vector.array[: len(part)]
-            part[self.fixed[name]] = 0
+            self.confine(name, part)
         if not np.isfinite(self.rhs.norm(PETSc.NormType.N1)):
             raise forms.discretization.context.blame_non_finite()
 
     def add_correction(self, functions: Mapping[str, fem.Function]) -> None:
         """Add `correction` to the fields and multipliers."""
         for name, part in self.slices.items():
+            if name in self.ties:  # An iteration keeps them only as well as it has converged.
+                self.ties[name].remove_from(self.correction.array[part])
             functions[name].x.array[: part.stop - part.start] += self.correction.array_r[part]
             functions[name].x.scatter_forward()
 
@@ -197,7 +215,8 @@ class Equations:
             squares[self.fixed[name]] = 0
             return float(self.comm.allreduce(diagonal @ squares))
         vector, image = self.block(name, name).createVecs()
-        vector.array_w[:] = values[: vector.local_size] * self.free(name)
+        vector.array_w[:] = values[: vector.local_size]
+        self.confine(name, vector.array)
         self.block(name, name).mult(vector, image)
         energy = abs(vector.dot(image))
         vector.destroy()

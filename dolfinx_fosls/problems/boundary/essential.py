@@ -1,7 +1,6 @@
 """Essential conditions as fixed values of degrees of freedom."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 
 import numpy as np
 import ufl
@@ -10,9 +9,14 @@ from dolfinx import fem, la
 from dolfinx_fosls.common.parallel import any_rank, collective_errors
 from dolfinx_fosls.errors import InputError
 from dolfinx_fosls.mesh import Domain
+from dolfinx_fosls.mesh.domain import cell_facets
 from dolfinx_fosls.mesh.functions import new_function
-from dolfinx_fosls.problems.boundary.conditions import Condition, locate
+from dolfinx_fosls.problems.boundary.kinds import Condition, Pressure
+from dolfinx_fosls.problems.boundary.locating import locate
+from dolfinx_fosls.problems.boundary.planes import Sides, sides_of
+from dolfinx_fosls.problems.boundary.ties import Demand, FixedDofs, combine, simplified
 from dolfinx_fosls.problems.data import callables, sampling
+from dolfinx_fosls.problems.data.callables import Shape
 from dolfinx_fosls.problems.data.context import (
     Context,
     Data,
@@ -26,40 +30,68 @@ from dolfinx_fosls.problems.forms.symbolic import Expr
 from dolfinx_fosls.problems.spaces import H1, Hdiv, Space
 
 
-@dataclass(frozen=True)
-class FixedDofs:
-    """Fixed degrees of freedom (local, unrolled, sorted, ghosts included) and their values."""
-
-    dofs: np.ndarray
-    values: np.ndarray
-
-
 def constrain(context: Context, name: str, field: Space, space: fem.FunctionSpace) -> FixedDofs:
     """Impose a field's conditions. Where two meet, in a vertex or an edge, the later one wins."""
     domain = context.domain
     if not field.bcs:
         return FixedDofs(np.zeros(0, dtype=np.int32), np.zeros(0))
     conditions = locate(field.bcs, domain, domain.facets(None))
-    block = space.dofmap.bs
-    values = np.zeros(
-        block * (space.dofmap.index_map.size_local + space.dofmap.index_map.num_ghosts)
-    )
-    fixed = np.zeros(len(values), dtype=bool)
-    for condition in conditions:
+    demands = [_demand(context, name, field, space, condition) for condition in conditions]
+    if any(condition.on.directions is not None for condition in conditions):
+        return simplified(domain.comm, combine(demands))
+    dofs, values = (np.concatenate([d[i].ravel() for d in reversed(demands)]) for i in (0, 1))
+    dofs, last = np.unique(dofs, return_index=True)
+    return FixedDofs(dofs.astype(np.int32), values[last])
+
+
+def _demand(
+    context: Context, name: str, field: Space, space: fem.FunctionSpace, condition: Condition
+) -> Demand:
+    """In blocks: the components at a node, or in H(div) all that lies on a facet."""
+    domain, place, block = context.domain, condition.on, space.dofmap.bs
+    label = f"the {type(condition).__name__} value for {name}"
+    if isinstance(field, Hdiv):
+        dofs = facet_dofs(space, sides_of(domain, place.indices))
+    else:
         domain.mesh.topology.create_connectivity(domain.dim - 1, domain.dim)
-        blocks = fem.locate_dofs_topological(space, domain.dim - 1, condition.on.indices)
-        dofs = (block * blocks[:, None] + np.arange(block)).ravel()
-        fixed[dofs] = True
-        label = f"the {type(condition).__name__} value for {name}"
-        if is_zero_number(condition.value):
-            values[dofs] = 0.0
-        elif isinstance(field, Hdiv):
-            values[dofs] = _normal_moments(context, field, space, condition, label, dofs)
-        else:
-            values[dofs] = _interpolate(context, field, space, condition.value, label, blocks)[dofs]
-        if any_rank(domain.comm, not np.isfinite(values[dofs]).all()):
-            raise InputError(f"{label} has NaN or infinite values")
-    return FixedDofs(np.flatnonzero(fixed).astype(np.int32), values[fixed])
+        nodes = fem.locate_dofs_topological(space, domain.dim - 1, place.indices)
+        dofs = block * nodes[:, None] + np.arange(block)
+    directions = np.eye(dofs.shape[1])
+    if place.directions is not None:
+        count = place.directions.shape[1]
+        if not isinstance(field, H1 | Hdiv) or field.shape[:1] != (count,):
+            raise InputError(
+                f"{label} has {count} components, of which some are None: {name} "
+                "must be a vector of that length in H1, or have as many rows in H(div)"
+            )
+        directions = np.kron(place.directions, np.eye(dofs.shape[1] // count))
+    if is_zero_number(condition.value):
+        values = np.zeros(dofs.shape)
+    elif isinstance(field, Hdiv):
+        values = _normal_moments(context, field, space, condition, label, dofs)
+    else:
+        values = _interpolate(context, field, space, condition.value, label, nodes)[dofs]
+    if any_rank(domain.comm, not np.isfinite(values).all()):
+        raise InputError(f"{label} has NaN or infinite values")
+    return Demand(dofs, values, directions)
+
+
+def facet_dofs(space: fem.FunctionSpace, sides: Sides) -> np.ndarray:
+    """Those of a space in H(div) on each side, row after row."""
+    dim, layout = space.mesh.topology.dim, space.dofmap.dof_layout
+    table = np.array([layout.entity_dofs(dim - 1, place) for place in range(dim + 1)])
+    return space.dofmap.list[sides.cells[:, None], table[sides.places]]
+
+
+def normal_flux(context: Context, condition: Condition, label: str, shape: Shape) -> Expr:
+    """What a located condition gives for the normal part of a flux of this shape."""
+    facets, normal = condition.on.indices, ufl.FacetNormal(context.domain.mesh)
+    if isinstance(condition, Pressure):
+        if shape != (context.dim,) * 2:
+            raise InputError(f"{label} needs a stress, but that field has the shape {shape}")
+        return -context.facet_data(condition.value, label, facets) * normal
+    flux = context.facet_data(condition.value, label, facets, shape[:-1], shape)
+    return ufl.dot(flux, normal) if flux.ufl_shape == shape else flux
 
 
 def _interpolate(
@@ -118,10 +150,7 @@ def _normal_moments(
     domain, facets = context.domain, condition.on.indices
     normal = ufl.FacetNormal(domain.mesh)
     test = field.view(ufl.TestFunction(space))
-    shape = test.ufl_shape
-    flux = context.facet_data(condition.value, label, facets, shape[:-1], shape)
-    if flux.ufl_shape == shape:
-        flux = ufl.dot(flux, normal)
+    flux = normal_flux(context, condition, label, test.ufl_shape)
     ones = new_function(space)
     ones.x.array[:] = 1.0
     ds = facet_measure(domain, facets)
@@ -139,10 +168,9 @@ def _normal_moments(
 
 
 def facet_measure(domain: Domain, facets: np.ndarray) -> ufl.Measure:
-    """The measure `ds` over local exterior `facets`, as subdomain 1."""
+    """The measure `ds` over local `facets`, as subdomain 1; inner ones count from both sides."""
     topology = domain.mesh.topology
     topology.create_connectivity(domain.dim - 1, domain.dim)
-    topology.create_connectivity(domain.dim, domain.dim - 1)
-    owned = facets[facets < topology.index_map(domain.dim - 1).size_local].astype(np.int32)
-    entities = fem.compute_integration_domains(fem.IntegralType.exterior_facet, topology, owned)
+    owned = cell_facets(domain.mesh)[: topology.index_map(domain.dim).size_local]
+    entities = np.argwhere(np.isin(owned, facets)).astype(np.int32).ravel()
     return ufl.Measure("ds", domain.mesh, subdomain_id=1, subdomain_data=[(1, entities)])

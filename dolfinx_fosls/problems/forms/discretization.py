@@ -58,7 +58,7 @@ class Discretization:
     def impose_essential(self) -> None:
         """Write the essential values into the functions."""
         for name, fixed in self.essential.items():
-            self.functions[name].x.array[fixed.dofs] = fixed.values
+            fixed.impose(self.functions[name].x.array)
 
     def squared_residuals(self, weight: Any = 1) -> list[ufl.Form]:
         """The integral of weight * |r_k(U)|^2, for each k."""

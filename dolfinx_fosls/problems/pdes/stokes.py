@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import ufl
 from dolfinx import fem
 
-from dolfinx_fosls.problems.boundary.conditions import split_boundary
+from dolfinx_fosls.problems.boundary.conditions import Outflow, Pressure, Slip, split_boundary
 from dolfinx_fosls.problems.data.context import Context, Data
 from dolfinx_fosls.problems.forms.compiler import integrate
 from dolfinx_fosls.problems.forms.formulation import (
@@ -60,7 +60,7 @@ class Stokes(StationaryPDE):
         length, conserves = context.length(self.length), self._conserves()
         forcing = Forcing(f, length / nu.low**0.5)
         weight, root = context.number(forcing.weight), ufl.sqrt(nu.value)
-        boundary = split_boundary(self.bcs, context.domain)
+        boundary = split_boundary(self.bcs, context.domain, also=(Slip, Outflow, Pressure))
         boundary.require_dirichlet("u is determined only up to a rigid motion")
         enclosed = is_enclosed(boundary)
         if enclosed:

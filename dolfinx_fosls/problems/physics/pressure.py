@@ -31,11 +31,10 @@ def add_identity(sigma: fem.Function, amount: float) -> None:
 
 
 def is_enclosed(boundary: Boundary) -> bool:
-    """Whether the velocity is given everywhere; refuses several parts of which one is closed."""
+    """Whether u . n is given everywhere; refuses several parts of which one is closed."""
     domain = boundary.domain
-    if boundary.neumann:
-        facets = np.concatenate([condition.on.indices for condition in boundary.neumann])
-        if every_part_touches(domain, facets):
+    if not boundary.is_enclosed():
+        if every_part_touches(domain, boundary.openings()):
             return False
     elif label_parts(domain)[0] == 1:
         return True
@@ -52,6 +51,8 @@ def require_no_net_outflow(context: Context, boundary: Boundary) -> None:
         if not is_zero_number(condition.value):
             facets, name = condition.on.indices, "the Dirichlet value for u"
             velocity = context.facet_data(condition.value, name, facets, (context.dim,))
+            if (rows := condition.on.directions) is not None:
+                velocity = ufl.dot(context.number(rows.T @ rows), velocity)
             flux = ufl.dot(velocity, ufl.FacetNormal(mesh))
             ds = facet_measure(context.domain, facets)(1, degree=8)
             speed = ufl.sqrt(ufl.dot(velocity, velocity))

@@ -4,7 +4,7 @@ import numpy as np
 import ufl
 
 from dolfinx_fosls.problems.boundary.conditions import locate
-from dolfinx_fosls.problems.boundary.essential import facet_measure
+from dolfinx_fosls.problems.boundary.essential import facet_measure, normal_flux
 from dolfinx_fosls.problems.data.context import is_constant
 from dolfinx_fosls.problems.forms.discretization import Discretization
 from dolfinx_fosls.problems.forms.formulation import Term
@@ -26,13 +26,14 @@ def data_misfits(discretization: Discretization, name: str) -> list[Term]:
     for condition in locate(kind.bcs, domain, domain.facets()):
         if is_constant(condition.value) and not may_jump:
             continue
-        shapes = [shape[:-1], shape] if isinstance(kind, Hdiv) else [shape]
-        label = f"the {type(condition).__name__} value for {name}"
-        data = context.facet_data(condition.value, label, condition.on.indices, *shapes)
+        label, place = f"the {type(condition).__name__} value for {name}", condition.on
         if isinstance(kind, Hdiv):
-            given = ufl.dot(data, normal) if data.ufl_shape == shape else data
-            misfit = ufl.dot(field, normal) - given
+            misfit = ufl.dot(field, normal) - normal_flux(context, condition, label, shape)
         else:
-            misfit = ufl.cross(field - data, normal) if isinstance(kind, Hcurl) else field - data
-        terms.append((misfit, facet_measure(domain, condition.on.indices)))
+            misfit = field - context.facet_data(condition.value, label, place.indices, shape)
+        if isinstance(kind, Hcurl):
+            misfit = ufl.cross(misfit, normal)
+        if place.directions is not None:
+            misfit = ufl.dot(context.number(place.directions.T @ place.directions), misfit)
+        terms.append((misfit, facet_measure(domain, place.indices)))
     return terms

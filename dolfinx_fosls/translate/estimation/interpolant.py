@@ -13,7 +13,7 @@ from dolfinx_fosls.common.parallel import any_rank, collective_errors
 from dolfinx_fosls.errors import InputError
 from dolfinx_fosls.mesh.functions import function_space, new_function
 from dolfinx_fosls.problems import H1, L2, Problem
-from dolfinx_fosls.problems.boundary.essential import FixedDofs
+from dolfinx_fosls.problems.boundary.ties import FixedDofs
 from dolfinx_fosls.problems.data.sampling import physical_points
 from dolfinx_fosls.problems.forms.compiler import compile_expression
 from dolfinx_fosls.problems.forms.discretization import Discretization
