@@ -106,15 +106,15 @@ class Context:
             self._prober.note_coefficient(name)
         return coefficient
 
-    def values(self, expression: Expr) -> np.ndarray:
-        """Samples (owned cell, point, *shape) of an expression, up to the cells' corners."""
+    def values(self, expression: Expr, points: np.ndarray | None = None) -> np.ndarray:
+        """Samples (owned cell, point, *shape), at reference `points` or up to the corners."""
         shape, count = expression.ufl_shape, self.sizes.count
         if isinstance(expression, fem.Constant):
             return np.broadcast_to(expression.value, (count, 1, *shape))
         if isinstance(expression, fem.Function) and expression.is_cellwise_constant():
             dofs = expression.function_space.dofmap.list[:count]
             return expression.x.array.reshape(-1, *shape)[dofs]
-        mesh, lattice = self.domain.mesh, self._lattice()
+        mesh, lattice = self.domain.mesh, self._lattice(points)
         values = compile_expression(mesh, expression, lattice).eval(
             mesh, np.arange(count, dtype=np.int32)
         )
@@ -138,12 +138,13 @@ class Context:
         suspects = " and ".join(dict.fromkeys(self._named_on_facets)) or "its data"
         return InputError(f"a residual has NaN or infinite values: check {suspects}")
 
-    def _lattice(self) -> np.ndarray:
+    def _lattice(self, points: np.ndarray | None = None) -> np.ndarray:
         """Reference points just inside the cell, so that a jump along a facet is not crossed."""
-        cell = self.domain.mesh.basix_cell()
-        points = basix.create_lattice(cell, self.degree + 1, basix.LatticeType.equispaced, True)
-        centre = points.mean(axis=0, keepdims=True)
-        return np.vstack([centre + (1 - 1e-9) * (points - centre), centre])
+        centre = np.full((1, self.dim), 1 / (self.dim + 1))
+        if points is None:
+            cell, spacing = self.domain.mesh.basix_cell(), basix.LatticeType.equispaced
+            points = np.vstack([basix.create_lattice(cell, self.degree + 1, spacing, True), centre])
+        return centre + (1 - 1e-9) * (points - centre)
 
     def _state(
         self,

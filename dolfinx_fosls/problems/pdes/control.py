@@ -11,7 +11,7 @@ from dolfinx import fem
 from dolfinx_fosls.common.parallel import any_rank
 from dolfinx_fosls.errors import InputError, UnsupportedError
 from dolfinx_fosls.mesh.functions import function_space, new_function
-from dolfinx_fosls.problems.data.context import Context, Data, positive_number
+from dolfinx_fosls.problems.data.context import Context, Data, is_zero_number, positive_number
 from dolfinx_fosls.problems.forms.compiler import integrate
 from dolfinx_fosls.problems.forms.formulation import (
     Constrained,
@@ -90,6 +90,8 @@ class OptimalControl(StationaryPDE):
         for name in ("final_target", "initial_regularization"):
             if getattr(self, name) is not None and not isinstance(state, Parabolic):
                 raise InputError(f"{name} needs a Parabolic state")
+        if not is_zero_number(getattr(state, "thermal_strain", 0.0)):
+            raise UnsupportedError("a state with thermal_strain is not supported")
         if self.target is None and self.final_target is None:
             raise InputError("target may be None only beside a final_target")
         if self.conservative is not None and isinstance(state, Parabolic):
@@ -181,6 +183,7 @@ class OptimalControl(StationaryPDE):
                 name, factor = "initial_control", -1 / self.initial_regularization
                 derived[name] = _scaled(p, factor, name, None, context.degree)
             of_state = state.review(outcome) if state.review else Findings()
+            derived |= of_state.derived
             cost = _sum_of_squares(context, costs)
             return replace(of_state, error_bound=None, derived=derived, cost=cost)
 

@@ -1,7 +1,7 @@
 """Linear elasticity."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Literal
 
 import ufl
@@ -20,13 +20,16 @@ from dolfinx_fosls.problems.forms.formulation import (
     Findings,
     Forcing,
     Formulation,
+    Outcome,
     Traits,
 )
 from dolfinx_fosls.problems.forms.symbolic import Expr
 from dolfinx_fosls.problems.pdes.base import StationaryPDE
 from dolfinx_fosls.problems.physics.bounds import poincare_length
 from dolfinx_fosls.problems.physics.laws import balance_law, force_and_moment
+from dolfinx_fosls.problems.physics.material import material_of
 from dolfinx_fosls.problems.physics.pressure import add_identity
+from dolfinx_fosls.problems.physics.stresses import von_mises
 from dolfinx_fosls.problems.spaces import H1, L2, Hdiv, Space, Stress
 
 # Above this lam / mu, which is Poisson's ratio 0.4, the energy counts a change of volume no
@@ -41,9 +44,10 @@ class Elasticity(StationaryPDE):
     """-div sigma = f, sigma = C eps(u) = 2 mu eps(u) + lam div(u) I, in H1^d x H(div)^d.
 
     The functional is `length^2 / mu_min ||f + div sigma||^2 + ||r||^2`. `Dirichlet` sets the
-    displacement u and `Neumann` the traction sigma n. In 2D this is plane strain. Forces and
-    moments balance in every cell, unless `conservative=False`, `length` or `form="energy"` asks
-    for the plain minimum of the functional.
+    displacement u and `Neumann` the traction sigma n. The material takes `E` and `nu`, or
+    `lam` and `mu`. Forces and moments balance in every cell, unless `conservative=False`, `length`
+    or `form="energy"` asks for the plain minimum of the functional. The solution also has
+    `solution["von_mises"]`.
 
     Attributes:
         f: The body force, a vector.
@@ -51,12 +55,22 @@ class Elasticity(StationaryPDE):
         mu: The shear modulus, positive.
         form: "compliance" takes `r = sqrt(2 mu) (C^(-1) sigma - eps(u))`, which does not lock.
             "energy" takes `r = C^(-1/2) sigma - C^(1/2) eps(u)`, which locks for lam >> mu.
+        E: Young's modulus, positive.
+        nu: Poisson's ratio, above -1 and below 0.5.
+        plane: In 2D, "strain" for a long body and "stress" for a thin plate.
+        thermal_strain: The expansion coefficient times the rise in temperature. It may hold the
+            field of an earlier solution, as in `alpha * (heat["u"] - 20)`.
     """
 
-    f: Data
-    lam: Data
-    mu: Data
+    f: Data = 0.0
+    lam: Data = None
+    mu: Data = None
     form: Literal["compliance", "energy"] = "compliance"
+    _: KW_ONLY
+    E: Data = None
+    nu: Data = None
+    plane: Literal["strain", "stress"] = "strain"
+    thermal_strain: Data = 0.0
 
     @property
     def _asks_for_plain(self) -> bool:
@@ -70,12 +84,9 @@ class Elasticity(StationaryPDE):
             raise InputError(f"form must be 'compliance' or 'energy', got {self.form!r}")
         dim, mesh, conserves = context.dim, context.domain.mesh, self._conserves()
         f = context.data(self.f, "f", (dim,))
-        mu = context.coefficient(self.mu, "mu")
-        lam = context.coefficient(self.lam, "lam", positive=False)
-        # The eigenvalues of C: on trace-free matrices, and on multiples of the identity.
-        shear, bulk = 2 * mu.value, 2 * mu.value + dim * lam.value
-        if lam.low < 0:
-            context.coefficient(bulk, f"2 mu + {dim} lam")
+        material = material_of(context, self, dim)
+        lam, mu, shear, bulk = material.lam, material.mu, material.shear, material.bulk
+        expansion = material.expansion(context)
         # The weights of a change of volume: in the functional, and in the energy norm.
         resistance = shear + context.number(dim * (self.form == "energy")) * lam.value
         limited = shear + dim * ufl.min_value(lam.value, _STIFFEST_IN_ENERGY * mu.value)
@@ -88,9 +99,12 @@ class Elasticity(StationaryPDE):
         boundary = split_boundary(self.bcs, context.domain)
         boundary.require_dirichlet("u is determined only up to a rigid motion")
 
+        def dilation_misfit(u: Expr, sigma: Expr) -> Expr:
+            return ufl.tr(sigma) / bulk + expansion - ufl.div(u)
+
         def misfits(u: Expr, sigma: Expr, resistance: Expr = minimised) -> list[Expr]:
             distortion = ufl.dev(sigma - shear * ufl.sym(ufl.grad(u))) / ufl.sqrt(shear)
-            return [distortion, ufl.sqrt(resistance / dim) * (ufl.tr(sigma) / bulk - ufl.div(u))]
+            return [distortion, ufl.sqrt(resistance / dim) * dilation_misfit(u, sigma)]
 
         def with_pressure(u: Expr, sigma: Expr, pressure: Expr) -> list[Expr]:
             """A further residual, which a pressure of its own takes up.
@@ -132,10 +146,14 @@ class Elasticity(StationaryPDE):
             """Minimise along sigma = I, which rounding and CG both miss for lam >> mu."""
             sigma = Hdiv(shape=dim).view(functions["sigma"])
             stiffness = minimised / bulk
-            defect = ufl.div(functions["u"]) - ufl.tr(sigma) / bulk
+            defect = -dilation_misfit(functions["u"], sigma)
             dx = ufl.dx(mesh, degree=2 * context.degree + 4)
             slope, curvature = integrate(mesh, [stiffness * defect * dx, stiffness / bulk * dx])
             add_identity(functions["sigma"], slope / (dim * curvature))
+
+        def review(outcome: Outcome) -> Findings:
+            derived = {"von_mises": von_mises(context, material, outcome.functions)}
+            return Findings(derived=derived, may_hide_error=True)
 
         def exceeds(ratio: float) -> bool:
             return any_rank(mesh.comm, (lam.lowest > ratio * mu.highest).any())
@@ -153,7 +171,7 @@ class Elasticity(StationaryPDE):
             conservative=constrained if conserves else None,
             softened=None if conserves else constrained,
             iterated=iterated,
-            review=lambda _: Findings(may_hide_error=True),
+            review=review,
             gauge=gauge if not boundary.neumann and lam.low > 10 * mu.high else None,
             forcing=forcing,
         )
