@@ -263,7 +263,7 @@ class _Ends:
 
 def _with_adjoints(spaces: Mapping[str, Space]) -> dict[str, Space]:
     adjoints = {
-        _ADJOINT + name: replace(space, bcs=[replace(bc, value=0.0) for bc in space.bcs])
+        _ADJOINT + name: replace(space, bcs=[bc.changed(value=0.0) for bc in space.bcs])
         for name, space in spaces.items()
     }
     return {**spaces, **adjoints}

@@ -9,7 +9,7 @@ from dolfinx import fem
 
 from dolfinx_fosls.common.parallel import any_rank
 from dolfinx_fosls.errors import InputError
-from dolfinx_fosls.problems.boundary.conditions import split_boundary
+from dolfinx_fosls.problems.boundary.conditions import Pressure, Slip, split_boundary
 from dolfinx_fosls.problems.data.context import Context, Data
 from dolfinx_fosls.problems.forms.compiler import integrate
 from dolfinx_fosls.problems.forms.formulation import (
@@ -96,7 +96,7 @@ class Elasticity(StationaryPDE):
         length = context.length(self.length)
         forcing = Forcing(f, length / mu.low**0.5)
         weight = context.number(forcing.weight)
-        boundary = split_boundary(self.bcs, context.domain)
+        boundary = split_boundary(self.bcs, context.domain, also=(Slip, Pressure))
         boundary.require_dirichlet("u is determined only up to a rigid motion")
 
         def dilation_misfit(u: Expr, sigma: Expr) -> Expr:
@@ -172,6 +172,6 @@ class Elasticity(StationaryPDE):
             softened=None if conserves else constrained,
             iterated=iterated,
             review=review,
-            gauge=gauge if not boundary.neumann and lam.low > 10 * mu.high else None,
+            gauge=gauge if lam.low > 10 * mu.high and boundary.is_enclosed() else None,
             forcing=forcing,
         )

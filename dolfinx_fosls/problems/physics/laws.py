@@ -39,5 +39,5 @@ def force_and_moment(source: Expr, stress: Expr, degree: int) -> dict[str, Const
 
 def galerkin_equation(space: Space, integrand: Callable[[Expr], Expr]) -> Constraint:
     """A weak form for u, against its own space with zero essential values."""
-    homogeneous = replace(space, bcs=[replace(bc, value=0.0) for bc in space.bcs])
+    homogeneous = replace(space, bcs=[bc.changed(value=0.0) for bc in space.bcs])
     return Constraint(homogeneous, integrand, determines="u")
