@@ -27,13 +27,17 @@ type _Pairs = dict[tuple[int, int], np.ndarray]
 _ROUNDING = 1e-12
 
 
-def path_resistance(domain: Domain, facets: np.ndarray, conductivity: np.ndarray) -> np.ndarray:
+def path_resistance(
+    domain: Domain, facets: np.ndarray, conductivity: np.ndarray, contact: np.ndarray | float = 0.0
+) -> np.ndarray:
     """R_K with |mean_K v| <= sqrt(R_K) ||a^(1/2) grad v|| if v vanishes on `facets`. Collective.
 
     Args:
         domain: The mesh.
         facets: Local indices.
         conductivity: A positive lower bound of a on each local cell; ghosts are not read.
+        contact: For a v that does not vanish on the facets, the resistance of each: its mean
+            there is at most the root of this times the facet's own part of the energy norm.
 
     Returns:
         R_K for each owned cell; infinite in a part of the mesh that has none of `facets`.
@@ -49,7 +53,7 @@ def path_resistance(domain: Domain, facets: np.ndarray, conductivity: np.ndarray
         squares[i, j] = squares[j, i] = _dot(edge, edge)
 
     start = np.full(num_local(mesh, dim - 1), np.inf)
-    start[facets] = 0
+    start[facets] = contact
     graph = _graph(len(start), sides, squares, unit * _revisit_factor(corners, squares))
     distance = _distances(domain, graph, start)
 

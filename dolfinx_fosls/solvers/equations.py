@@ -185,8 +185,7 @@ class Equations:
     def assemble_load(self, forms: Forms) -> None:
         """Set `rhs` to the load of a correction to the current functions."""
         lagrangian = forms.lagrangian
-        # Conjugate fields have their data in the constraints alone.
-        is_idle = lagrangian.conjugates and not any_rank(
+        is_idle = lagrangian.has_data_in_constraints_alone and not any_rank(
             self.comm, any(function.x.array.any() for function in lagrangian.functions.values())
         )
         self.rhs.zeroEntries()

@@ -28,6 +28,7 @@ class Constraint:
         damping: Likewise, but of each correction alone. If the equations depend on each other,
             it picks a multiplier; if they contradict each other, they hold as well as they can.
         determines: The field that it fixes alone, if it is that field's Galerkin equation.
+        on_boundary: Further integrands like `integrand`, each with its measure on the boundary.
     """
 
     space: Space
@@ -35,6 +36,7 @@ class Constraint:
     softness: Callable[[Expr, Expr], Expr] | None = None
     damping: Callable[[Expr, Expr], Expr] | None = None
     determines: str | None = None
+    on_boundary: Callable[[Expr], Sequence[Term]] | None = None
 
 
 @dataclass(frozen=True)
@@ -45,8 +47,8 @@ class Constrained:
         objective: The residuals to minimise. Those that the constraints fix may be left out.
         constraints: Returns them by the names of their multipliers.
         conjugates: A flux in H(div) and the field in H1 whose gradient it should match, if the
-            objective holds neither data nor a derivative of the flux, and couples them by
-            -(flux, grad field).
+            objective holds no derivative of the flux, has data only in Robin residuals, and
+            couples them by -(flux, grad field), and on Robin facets by (flux . n, field).
         splits: Whether the two are then independent, as Galerkin's method and the mixed one.
         auxiliary: Further unknowns of the objective, without conditions, which no Solution keeps.
     """
@@ -186,6 +188,7 @@ class Traits:
             through incompressibility or time.
         oscillatory: The solutions are waves.
         well_posed: Known to have a unique solution, unlike a user's own system.
+        peclet: How far convection outweighs diffusion over the whole domain.
     """
 
     contrast: float = 1.0
@@ -193,6 +196,7 @@ class Traits:
     tightly_coupled: bool = False
     oscillatory: bool = False
     well_posed: bool = True
+    peclet: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -214,6 +218,10 @@ class Formulation:
             by changing the functions in place.
         pinned: Fields with one degree of freedom fixed, so that such a mode leaves the matrix.
         forcing: Set by the PDEs that can be the state of an `OptimalControl`.
+        axisymmetric: All integrals have the weight 2 pi x[0], whose root the residuals hold.
+        layer_flux: Maps the fields to the normal flux that boundary layers add to sigma's, where
+            the mesh leaves them out.
+        diffusion: The `Diffusion`, if that is all there is to the problem.
     """
 
     fields: Mapping[str, Space]
@@ -227,3 +235,6 @@ class Formulation:
     gauge: Callable[[Mapping[str, fem.Function]], None] | None = None
     pinned: tuple[str, ...] = ()
     forcing: Forcing | None = None
+    axisymmetric: bool = False
+    layer_flux: Callable[..., Sequence[Term]] | None = None
+    diffusion: Any = None

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property, partial
+from itertools import count
 from typing import Any
 
 import ufl
@@ -11,9 +12,12 @@ from dolfinx_fosls.mesh.functions import function_space, new_function
 from dolfinx_fosls.problems.boundary.essential import constrain
 from dolfinx_fosls.problems.forms.discretization import Discretization
 from dolfinx_fosls.problems.forms.formulation import Constrained, Constraint
-from dolfinx_fosls.problems.forms.residuals import Residual, linear_parts, load_degree
+from dolfinx_fosls.problems.forms.residuals import Residual, linear_parts, load_degree, normalise
 from dolfinx_fosls.problems.forms.symbolic import Expr, is_zero, linear_part, polynomial_degree
 from dolfinx_fosls.problems.spaces import Space
+
+# Where the numbers of a constraint's measures start, clear of those of the residuals.
+_FIRST_BOUNDARY_TERM = 1000
 
 type Blocks = dict[tuple[str, str], ufl.Form]
 
@@ -63,6 +67,7 @@ class Lagrangian:
         """All that the equations depend on, for `derived_forms`."""
         items = [*self.functions, *self.functions.values(), self.discretization.degree]
         items += [item for residual in self.objective for item in residual.description]
+        items += [i for terms in self._on_boundary.values() for t in terms for i in t.description]
         return items + [item for pair in self._integrands.values() for item in pair]
 
     @cached_property
@@ -76,6 +81,25 @@ class Lagrangian:
             ]
             result[name] = [constraint.integrand(multiplier), *products]
         return result
+
+    @cached_property
+    def _on_boundary(self) -> dict[str, list[Residual]]:
+        """Each constraint's boundary terms at its multiplier."""
+        domain, degree = self.discretization.domain, self.discretization.degree
+        numbers = count(_FIRST_BOUNDARY_TERM)
+        return {
+            name: [
+                normalise(next(numbers), *term, domain, degree)
+                for term in constraint.on_boundary(self.kinds[name].view(self.functions[name]))
+            ]
+            for name, constraint in self.constraints.items()
+            if constraint.on_boundary
+        }
+
+    @property
+    def has_data_in_constraints_alone(self) -> bool:
+        """Whether the fields' own load vanishes while all functions do."""
+        return bool(self.conjugates) and all(r.entities is None for r in self.objective)
 
     def equations(self) -> tuple[Blocks, dict[str, ufl.Form]]:
         """One block for each pair of unknowns that are coupled, and the load.
@@ -108,13 +132,18 @@ class Lagrangian:
     def _add_constraint(self, name: str, matrix: Blocks, load: dict[str, ufl.Form]) -> None:
         (multiplied, softened, damped), multiplier = self._integrands[name], self.functions[name]
         test, trial = (ufl.Argument(self.spaces[name], number) for number in (0, 1))
-        multiplied = expand_derivatives(multiplied)
-        load[name] = -self._integral(ufl.replace(multiplied, {multiplier: test}))
-        for field, function in self.discretization.functions.items():
-            direction = ufl.TestFunction(function.function_space)
-            if not is_zero(reaction := linear_part(multiplied, function, direction)):
-                matrix[field, name] = self._integral(ufl.replace(reaction, {multiplier: trial}))
-                load[field] = load.get(field, 0) - self._integral(reaction)
+        terms = [(expand_derivatives(multiplied), self._integral)]
+        for side in self._on_boundary.get(name, ()):
+            measure = side.measure(self.mesh, polynomial_degree(side.expression))
+            terms.append((side.expression, measure.__rmul__))
+        for term, integral in terms:
+            load[name] = load.get(name, 0) - integral(ufl.replace(term, {multiplier: test}))
+            for field, function in self.discretization.functions.items():
+                direction = ufl.TestFunction(function.function_space)
+                if not is_zero(reaction := linear_part(term, function, direction)):
+                    block = integral(ufl.replace(reaction, {multiplier: trial}))
+                    matrix[field, name] = matrix.get((field, name), 0) + block
+                    load[field] = load.get(field, 0) - integral(reaction)
         for product in (p for p in (softened, damped) if p is not None):
             block = self._integral(ufl.replace(product, {multiplier: trial}))
             matrix[name, name] = matrix.get((name, name), 0) - block

@@ -1,13 +1,12 @@
-"""The Poisson equation."""
+"""The Poisson equation, with convection and reaction."""
 
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
-import ufl
 
-from dolfinx_fosls.problems.boundary.conditions import split_boundary
+from dolfinx_fosls.problems.boundary.conditions import Robin, split_boundary
 from dolfinx_fosls.problems.data.coefficients import Coefficient
-from dolfinx_fosls.problems.data.context import Context, Data
+from dolfinx_fosls.problems.data.context import Context, Data, is_zero_number
 from dolfinx_fosls.problems.forms.formulation import (
     Balance,
     Constrained,
@@ -17,41 +16,59 @@ from dolfinx_fosls.problems.forms.formulation import (
     Forcing,
     Formulation,
     Outcome,
+    Term,
     Traits,
 )
-from dolfinx_fosls.problems.forms.symbolic import Expr, inverse_root
+from dolfinx_fosls.problems.forms.symbolic import Expr
 from dolfinx_fosls.problems.pdes.base import StationaryPDE
-from dolfinx_fosls.problems.physics.bounds import poincare_length, review_diffusion
-from dolfinx_fosls.problems.physics.laws import balance_law
-from dolfinx_fosls.problems.spaces import H1, FullFlux, Hdiv, Space
+from dolfinx_fosls.problems.physics.axisymmetry import Coordinates
+from dolfinx_fosls.problems.physics.bounds import Bound, poincare_length
+from dolfinx_fosls.problems.physics.diffusion import Diffusion
+from dolfinx_fosls.problems.physics.impedance import impedances
+from dolfinx_fosls.problems.physics.transport import Transport
+from dolfinx_fosls.problems.spaces import H1, L2, FullFlux, Hdiv, Space
 
 
 @dataclass(frozen=True, eq=False)
 class Poisson(StationaryPDE):
-    """-div(a grad u) = f, with the flux sigma = a grad u, in H1 x H(div).
+    """-div(a grad u) + b . grad u + c u = f, with the flux sigma = a grad u, in H1 x H(div).
 
-    The functional is
+    Without b and c, the functional is
     `length^2 / a_min ||f + div sigma||^2 + ||a^(-1/2) (sigma - a grad u)||^2`.
-    `Dirichlet` sets u and `Neumann` sets sigma . n. With `conservative=True`, which
-    `adapt(accuracy=...)` implies, the flux balances the source in every cell.
+    `Dirichlet` sets u, `Neumann` sets sigma . n, and `Robin` ties the two together. With
+    `conservative=True`, which `adapt(accuracy=...)` implies, the flux balances the source in
+    every cell. That form is the default with `axisymmetric`, and with b or c, where u
+    satisfies an upwind weak form.
 
     Attributes:
         f: The source.
         a: A positive scalar or a symmetric positive definite matrix.
+        b: The velocity of convection, a vector.
+        c: The reaction, not negative.
+        axisymmetric: The mesh is the half plane x = (r, z) of a body of revolution.
     """
 
     f: Data = 0.0
     a: Data = 1.0
+    _: KW_ONLY
+    b: Data = 0.0
+    c: Data = 0.0
+    axisymmetric: bool = False
 
     @property
     def _asks_for_plain(self) -> bool:
         return False
 
+    @property
+    def _transports(self) -> bool:
+        return not (is_zero_number(self.b) and is_zero_number(self.c))
+
     def spaces(self, dim: int) -> dict[str, Space]:
         return {"u": H1(), "sigma": Hdiv()}
 
     def spaces_on(self, context: Context) -> dict[str, Space]:
-        if self._conserves(by_default=False) and _is_stretched(context, self._coefficient(context)):
+        conserves = self._conserves(self.axisymmetric) and not self._transports
+        if conserves and _is_stretched(context, self._coefficient(context)):
             return {"u": H1(), "sigma": FullFlux()}
         return self.spaces(context.dim)
 
@@ -59,49 +76,70 @@ class Poisson(StationaryPDE):
         return context.coefficient(self.a, "a", (), (context.dim, context.dim))
 
     def formulate(self, context: Context) -> Formulation:
-        f = context.data(self.f, "f")
-        a = self._coefficient(context)
+        coordinates = Coordinates(context, self.axisymmetric)
+        f, a = context.data(self.f, "f"), self._coefficient(context)
         length = context.length(self.length)
-        forcing = Forcing(f, length / a.low**0.5)
-        weight = context.number(forcing.weight)
-        boundary = split_boundary(self.bcs, context.domain)
+        boundary = split_boundary(self.bcs, context.domain, also=[Robin])
+        boundary = coordinates.with_closed_axis(boundary)
+        robin = impedances(context, boundary, density=coordinates.density)
+        diffusion = Diffusion(coordinates, boundary, robin, a, f)
+        if self._transports:
+            return Transport(diffusion, self.b, self.c).formulation(length, self._conserves())
         boundary.require_dirichlet("u is determined only up to a constant")
+        return _pure_diffusion(diffusion, length, self._conserves(coordinates.axisymmetric))
 
-        def objective(u: Expr, sigma: Expr) -> list[Expr]:
-            return [inverse_root(a.value, sigma - a.value * ufl.grad(u))]
 
-        def residuals(u: Expr, sigma: Expr, source: Expr = f, weight: Expr = weight) -> list[Expr]:
-            return [weight * (source + ufl.div(sigma)), *objective(u, sigma)]
+def _pure_diffusion(diffusion: Diffusion, length: float, conserves: bool) -> Formulation:
+    coordinates, boundary, a = diffusion.coordinates, diffusion.boundary, diffusion.a
+    context, f, film = coordinates.context, diffusion.f, diffusion.film_resistance()
+    scale = (length**2 / a.low + film) ** 0.5
+    weight = context.number(scale)
 
-        def laws(u: Expr, sigma: Expr, source: Expr = f) -> dict[str, Constraint]:
-            return {"balance": balance_law(source, sigma, None if conserves else weight)}
+    def residuals(
+        u: Expr, sigma: Expr, source: Expr = f, weight: Expr = weight, of: Diffusion = diffusion
+    ) -> list[Expr | Term]:
+        balance = coordinates.root * (source + coordinates.div(sigma))
+        return [weight * balance, *of.misfits(u, sigma)]
 
-        def energy(u: Expr) -> list[Expr]:
-            return [inverse_root(a.value, a.value * ufl.grad(u))]
+    def adjoint(**arguments: Expr) -> list[Expr | Term]:
+        robin = [replace(part, ambient=0) for part in diffusion.robin]
+        return residuals(**arguments, of=replace(diffusion, robin=robin))
 
-        def error(**_: Expr) -> list[EnergyError]:
-            balance, reach = Balance(0, forcing.weight), poincare_length(boundary) / a.low**0.5
-            return [EnergyError("u", energy, a, reach, shares={1: 1.0}, balance=balance)]
+    def laws(u: Expr, sigma: Expr, source: Expr = f) -> dict[str, Constraint]:
+        law = coordinates.density * source + coordinates.weighted_div(sigma)
+        softness = None if conserves else lambda w, v: coordinates.density * w * v / weight**2
+        return {"balance": Constraint(L2(), lambda v: law * v, softness)}
 
-        def review(outcome: Outcome) -> Findings:
-            findings = review_diffusion(context, boundary, a, outcome)
-            # The poor flux would make the error of u seem many times what it is.
-            return replace(findings, may_hide_error=True) if is_stretched else findings
+    def error(**_: Expr) -> list[EnergyError]:
+        reach = (poincare_length(boundary) ** 2 / a.low + film) ** 0.5
+        shares = dict.fromkeys(range(1, 2 + len(diffusion.robin)), 1.0)
+        balance = Balance(0, scale)
+        return [EnergyError("u", diffusion.energy, a, reach, shares=shares, balance=balance)]
 
-        conserves, is_stretched = self._conserves(by_default=False), _is_stretched(context, a)
-        flux = FullFlux() if conserves and is_stretched else Hdiv()
-        constrained = Constrained(objective, laws, ("sigma", "u"), splits=conserves)
-        return Formulation(
-            boundary.impose({"u": H1(), "sigma": flux}),
-            residuals,
-            Traits(a.contrast, length),
-            error,
-            conservative=constrained if conserves else None,
-            softened=None if conserves else constrained,
-            iterated=None if conserves else constrained,
-            review=review,
-            forcing=forcing,
-        )
+    def review(outcome: Outcome) -> Findings:
+        findings = Bound(diffusion).review(outcome)
+        # The poor flux would make the error of u seem many times what it is.
+        return replace(findings, may_hide_error=True) if is_stretched else findings
+
+    is_stretched, is_flat = _is_stretched(context, a), not coordinates.axisymmetric
+    flux = FullFlux() if conserves and is_stretched else Hdiv()
+    constrained = Constrained(diffusion.misfits, laws, ("sigma", "u"), splits=conserves and is_flat)
+    # In cylindrical coordinates, a soft constraint sees only a projection of the balance residual.
+    equivalent = constrained if is_flat and not conserves else None
+    weighted_length = (length**2 + film * a.low) ** 0.5
+    return Formulation(
+        boundary.impose({"u": H1(), "sigma": flux}),
+        residuals,
+        Traits(a.contrast, weighted_length, tightly_coupled=not (is_flat or conserves)),
+        error,
+        conservative=constrained if conserves else None,
+        softened=equivalent,
+        iterated=equivalent,
+        review=review,
+        forcing=Forcing(f, scale, adjoint) if is_flat else None,
+        axisymmetric=coordinates.axisymmetric,
+        diffusion=diffusion,
+    )
 
 
 def _is_stretched(context: Context, a: Coefficient) -> bool:

@@ -25,11 +25,15 @@ typedef struct {
     /* If set, the kernel integrates constant fluxes only, and these are the means of the products
      * of a row's reference functions: (component, component, function, function). */
     const double *products;
+    /* If set, it integrates over sides of cells. A cell has those from first[cell] to
+     * first[cell + 1], and the coefficients are listed by side too. */
+    const int32_t *first, *sides;
 } Block;
 
 typedef struct {
     int64_t cells;
     int flux, local, kept, traces;
+    int coupled;     /* How many local unknowns, from the first, are coupled to kept ones. */
     int flux_row;    /* The size of one row of a matrix-valued flux. */
     int first_left;  /* The first unknown for which the Schur complement is wanted. */
     int corners, num_blocks;
@@ -38,7 +42,8 @@ typedef struct {
     const int32_t *vertices;
     const int32_t *orientation;    /* Each cell's number in `transformations`. */
     const double *transformations; /* From the reference basis of a row to the mesh's. */
-    const double *by_parts;        /* (flux, kept) on the reference cell. */
+    const double *by_parts;        /* (flux, kept) on the reference cell, or one for each corner. */
+    const double *densities;       /* (cell, corner): the weights of those, or NULL. */
     const double *handedness;      /* The sign of each cell's Jacobian determinant. */
     const int32_t *on_facets;      /* The flux value of each trace. */
     const int8_t *signs;           /* (cell, trace) */
@@ -100,9 +105,15 @@ static INLINED void add_blocks(const Cells *c, int64_t cell, double *matrix, int
         memcpy(corners + 3 * i, c->points + 3 * (int64_t)c->vertices[cell * c->corners + i],
                3 * sizeof(double));
     for (const Block *b = c->blocks; b < c->blocks + c->num_blocks; b++) {
+        int64_t first = b->first ? b->first[cell] : cell;
+        int64_t end = b->first ? b->first[cell + 1] : cell + 1;
+        if (first == end)
+            continue;
+        const uint8_t unpermuted = 0;
         memset(scratch, 0, sizeof(double) * b->rows * b->columns);
-        ((Kernel)b->kernel)(scratch, b->coefficients + cell * b->num_coefficients, b->constants,
-                            corners, NULL, NULL, NULL);
+        for (int64_t i = first; i < end; i++)
+            ((Kernel)b->kernel)(scratch, b->coefficients + i * b->num_coefficients, b->constants,
+                                corners, b->first ? b->sides + i : NULL, &unpermuted, NULL);
         if (b->products) {
             contract(c, corners, scratch, b->products, matrix, width);
             continue;
@@ -112,9 +123,14 @@ static INLINED void add_blocks(const Cells *c, int64_t cell, double *matrix, int
             for (int j = 0; j < b->columns; j++)
                 matrix[(b->row + i) * width + b->column + j] += scratch[i * down + j * across];
     }
-    for (int i = 0; i < c->flux; i++)
-        for (int j = 0; j < c->kept; j++)
-            matrix[i * width + c->local + j] += c->handedness[cell] * c->by_parts[i * c->kept + j];
+    for (int corner = 0; corner < (c->densities ? c->corners : 1); corner++) {
+        const double *table = c->by_parts + corner * c->flux * c->kept;
+        double weight = c->densities ? c->densities[cell * c->corners + corner] : 1;
+        for (int i = 0; i < c->flux; i++)
+            for (int j = 0; j < c->kept; j++)
+                matrix[i * width + c->local + j] +=
+                    weight * c->handedness[cell] * table[i * c->kept + j];
+    }
 }
 
 /* Multiply the flux's rows, `count` columns of them, by the cell's transformation. */
@@ -185,11 +201,11 @@ static INLINED int eliminate_cells(const Cells *c)
         transform(c, cell, matrix, width, known, scratch);
         transpose(matrix, width, c->flux);
         transform(c, cell, matrix, width, c->flux, scratch);
-        for (int i = 0; i < c->flux; i++) {
+        for (int i = 0; i < c->flux; i++)
             c->diagonal[cell * c->flux + i] = matrix[i * width + i];
+        for (int i = 0; i < c->coupled; i++)
             for (int j = c->local; j < known; j++)
                 *couplings++ = matrix[i * width + j];
-        }
         for (int t = 0; t < c->traces; t++)
             matrix[c->on_facets[t] * width + known + t] = c->signs[cell * c->traces + t];
 
@@ -208,9 +224,10 @@ static INLINED int eliminate_cells(const Cells *c)
 
 /* At degree 1 the loops are so short that they are twice as fast with constant bounds. */
 #define WITH_SIZES(size)                                                                         \
-    if (c->flux == size && c->local == size + 1 && c->kept == size) {                            \
+    if (c->flux == size && c->local == size + 1 && c->kept == size && c->coupled == size) {      \
         Cells known = *c;                                                                        \
         known.flux = known.kept = known.traces = known.flux_row = known.corners = size;          \
+        known.coupled = size;                                                                    \
         known.local = size + 1;                                                                  \
         return eliminate_cells(&known);                                                          \
     }
@@ -269,14 +286,14 @@ VECTORISED int sweep(const Cells *c, const double *total_diagonal, const Part *l
     double *others = x + c->local, *shares = others + c->kept;
     for (int64_t cell = 0; cell < c->cells; cell++) {
         const int32_t *dofs = local->dofs + cell * c->flux;
-        const double *couplings = c->couplings + cell * c->flux * c->kept;
+        const double *couplings = c->couplings + cell * c->coupled * c->kept;
         const int8_t *signs = c->signs + cell * c->traces;
         gather(local, c->local, cell, x);
         for (int i = 0; i < c->flux; i++)
             x[i] *= shares[i] = c->diagonal[cell * c->flux + i] / total_diagonal[dofs[i]];
         if (is_last) {
             gather(kept, c->kept, cell, others);
-            for (int i = 0; i < c->flux; i++)
+            for (int i = 0; i < c->coupled; i++)
                 for (int j = 0; j < c->kept; j++)
                     x[i] -= couplings[i * c->kept + j] * others[j];
             for (int t = 0; t < c->traces; t++)
@@ -291,7 +308,7 @@ VECTORISED int sweep(const Cells *c, const double *total_diagonal, const Part *l
         }
         for (int j = 0; j < c->kept; j++) {
             others[j] = 0;
-            for (int i = 0; i < c->flux; i++)
+            for (int i = 0; i < c->coupled; i++)
                 others[j] -= couplings[i * c->kept + j] * x[i];
         }
         scatter(kept, c->kept, cell, others);

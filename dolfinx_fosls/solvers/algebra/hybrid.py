@@ -43,7 +43,7 @@ class Hybrid:
     @staticmethod
     def suits(equations: Equations) -> bool:
         """Whether there is a flux with laws of its own, and a potential that is not given."""
-        if not (pair := equations.lagrangian.conjugates) or not _laws_of(equations, pair[0]):
+        if not (pair := equations.lagrangian.conjugates) or not _laws_of(equations, *pair):
             return False
         return any_rank(equations.comm, equations.free(pair[1]).any())
 
@@ -52,7 +52,7 @@ class Hybrid:
         assert equations.lagrangian.conjugates is not None
         self.equations, self.own = equations, own
         self.flux, self.potential = equations.lagrangian.conjugates
-        self.local = [self.flux, *_laws_of(equations, self.flux)]
+        self.local = [self.flux, *_laws_of(equations, self.flux, self.potential)]
         self.kept = [name for name in equations.spaces if name not in self.local]
         neighbours = {name for pair in equations.forms.matrix if self.flux in pair for name in pair}
         self._coupled = [name for name in self.kept if name in neighbours]
@@ -206,12 +206,12 @@ class Hybrid:
         return vector.array
 
 
-def _laws_of(equations: Equations, flux: str) -> list[str]:
-    """The discontinuous multipliers that act on the flux alone."""
+def _laws_of(equations: Equations, flux: str, potential: str) -> list[str]:
+    """The discontinuous multipliers that act on the flux, and at most on its potential besides."""
     blocks = equations.forms.matrix
     return [
         name
         for name in equations.multipliers
         if isinstance(equations.lagrangian.kinds[name], L2)
-        and {other for block in blocks if name in block for other in block} == {name, flux}
+        and {n for block in blocks if name in block for n in block} - {potential} == {name, flux}
     ]

@@ -1,6 +1,6 @@
 """GMRES for equations with multipliers, preconditioned by one sweep over the unknowns."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cache, cached_property
 from typing import Any, NamedTuple
 
@@ -15,7 +15,7 @@ from dolfinx_fosls.solvers.algebra.petsc import Owner
 from dolfinx_fosls.solvers.difficulty import Difficulty
 from dolfinx_fosls.solvers.equations import Equations
 from dolfinx_fosls.solvers.preconditioning.blocks import CycleBuilder
-from dolfinx_fosls.solvers.preconditioning.cycles import AMG_OPTIONS, Cycle, Diagonal
+from dolfinx_fosls.solvers.preconditioning.cycles import AMG_OPTIONS, Cycle, Diagonal, Factored
 
 # The most that one run reduces the residual; on tiny cells or at high contrast it goes further.
 _REDUCTION = 1e-6
@@ -27,6 +27,8 @@ _STRICT_TOLERANCE = 2e-7
 _RESTART = 200
 # Slow modes are forgotten at a restart, so after a run that fell short the next is longer.
 _LONGEST_RESTART = 800
+# Beyond this Peclet number, a cycle for diffusion no longer follows the flow.
+_FASTEST_FOR_MULTIGRID = 30
 
 
 class _Step(NamedTuple):
@@ -48,9 +50,11 @@ class SaddleIteration(LinearSolver):
         self._has_users_limit = bool({"ksp_rtol", "ksp_atol", "ksp_max_it"} & set(options))
         self._spent = 0
         # The plain functional's minimum is promised more closely than its imbalance allows here.
-        is_plain = equations.forms.discretization.formulation.conservative is None
+        formulation = equations.forms.discretization.formulation
+        is_plain = formulation.conservative is None
         is_hard = difficulty.spread > _WIDEST_FOR_ESTIMATE or difficulty.exceeds_normal_equations
-        self.estimates_error = not (is_plain or is_hard)
+        # Near the axis, the residual hardly shows an imbalance that the estimate does.
+        self.estimates_error = not (is_plain or is_hard or formulation.axisymmetric)
         super().__init__(equations, options)
 
     def _defaults(self) -> dict[str, Any]:
@@ -93,16 +97,27 @@ class SaddleIteration(LinearSolver):
         determined = {c.determines: n for n, c in lagrangian.constraints.items() if c.determines}
         fields = [n for n in diagonals if n in equations.fields and n not in determined]
         pressures = [name for name in fields if isinstance(lagrangian.kinds[name], L2)]
-        steps = [_Step(name, field, cycle(field), 1) for field, name in determined.items()]
+        inverses = {f: self._weak_inverses(f, name, cycle) for f, name in determined.items()}
+        steps = [_Step(name, field, inverses[field][0], 1) for field, name in determined.items()]
         steps += [_Step(name, name, cycle(name), 1) for name in fields if name not in pressures]
         if hybrid := self.hybrid:
             steps.append(_Step(TRACES, TRACES, hybrid.cycle(builder, cycle(hybrid.potential)), -1))
         steps += [_Step(name, name, cycle(name), 1) for name in pressures]
-        steps += [_Step(field, name, cycle(field), 1) for field, name in determined.items()]
+        steps += [_Step(field, name, inverses[field][1], 1) for field, name in determined.items()]
         solved = {step.column for step in steps}
         return steps + [
             _Step(n, n, Diagonal(d), -1) for n, d in diagonals.items() if n not in solved
         ]
+
+    def _weak_inverses(
+        self, field: str, multiplier: str, cycle: Callable[[str], Cycle]
+    ) -> tuple[Cycle, Cycle]:
+        """Of a field's weak form, and of its transpose."""
+        if self.difficulty.traits.peclet <= _FASTEST_FOR_MULTIGRID:
+            return cycle(field), cycle(field)
+        adjoint = self.equations.block(field, multiplier)
+        factored = Factored(adjoint, self.equations.free(field), self.own)
+        return factored.transposed, factored
 
     def solve(self, goal: Goal) -> int:
         equations, blocks = self.equations, self.blocks

@@ -14,6 +14,7 @@ from dolfinx_fosls.problems.forms.formulation import Term
 from dolfinx_fosls.problems.forms.recipes import derived_forms
 from dolfinx_fosls.problems.forms.residuals import Residual
 from dolfinx_fosls.problems.forms.symbolic import Expr
+from dolfinx_fosls.problems.physics.axisymmetry import Coordinates
 
 type Integral = Callable[[], np.ndarray]
 """Gives the present values on the owned cells. The first call of any compiles, collectively."""
@@ -44,18 +45,20 @@ class CellIntegrals:
         zeros = np.zeros(len(self._dofs))
         return lambda: np.maximum(sum((part() for part in parts), zeros), 0) if parts else zeros
 
-    def of_means(self, residual: Residual) -> Integral:
-        """Of the square of its mean on the cell."""
-        mesh, test, sizes = self.mesh, self._test, self.discretization.context.sizes
+    def of_means(self, residual: Residual, coordinates: Coordinates) -> Integral:
+        """Of the square of its mean on the cell, in these coordinates."""
+        mesh, test, root = self.mesh, self._test, coordinates.root
+        volume = coordinates.context.sizes.volume * coordinates.cell_densities().mean(axis=1)
 
         def form(index: tuple[int, ...]) -> ufl.Form:
-            return residual.expression[index] * test * residual.measure(mesh)
+            return root * residual.expression[index] * test * residual.measure(mesh)
 
+        stated = [coordinates.axisymmetric, *residual.description]
         parts = [
-            self._add([("mean", index), *residual.description], partial(form, index))
+            self._add([("mean", index), *stated], partial(form, index))
             for index in np.ndindex(residual.stated.ufl_shape)
         ]
-        return lambda: sum(part() ** 2 for part in parts) / sizes.volume
+        return lambda: sum(part() ** 2 for part in parts) / volume
 
     def roots(self, squares: np.ndarray, name: str) -> fem.Function:
         """A DG0 Function with the roots of values on the owned cells. Collective."""

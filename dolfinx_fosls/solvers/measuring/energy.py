@@ -12,6 +12,7 @@ from dolfinx import fem
 from dolfinx_fosls.problems.data.probing import Probe
 from dolfinx_fosls.problems.forms.discretization import Discretization
 from dolfinx_fosls.problems.forms.formulation import EnergyError, Shares
+from dolfinx_fosls.problems.physics.axisymmetry import Coordinates
 from dolfinx_fosls.problems.spaces import H1, Hdiv
 from dolfinx_fosls.solvers.measuring.boundary_data import data_misfits
 from dolfinx_fosls.solvers.measuring.cell_integrals import CellIntegrals
@@ -155,12 +156,17 @@ class _Part:
         self.sizes, self.comm = discretization.context.sizes, discretization.domain.comm
         self.energy = integrals.of_squares(stated.energy(discretization.views[stated.name]))
         self._misfits = integrals.of_squares(stated.misfits)
+        coordinates = Coordinates(discretization.context, discretization.formulation.axisymmetric)
+        self._density = coordinates.cell_densities().mean(axis=1)
         self._dirichlet, self._neumann = (
-            integrals.of_squares(data_misfits(discretization, name))
+            integrals.of_squares(
+                [(coordinates.root * term, ds) for term, ds in data_misfits(discretization, name)]
+            )
             for name in (stated.name, stated.flux)
         )
         if stated.balance:
-            self._means = integrals.of_means(discretization.residuals[stated.balance.number])
+            balance = discretization.residuals[stated.balance.number]
+            self._means = integrals.of_means(balance, coordinates)
         self._stiffness = stated.stiffness.lowest
         # The shortest wave that the cell's polynomials cannot follow, over 2 pi.
         self._detail = self.sizes.diameter / (np.pi * discretization.degree)
@@ -180,22 +186,21 @@ class _Part:
             whole = weighted / self.weight**2
             imbalance = np.minimum(self._means() / self.weight**2, whole)
             # On a tiny cell, the flux's last digits make a large divergence.
-            net, ceiling = (
-                imbalance * self.sizes.volume,
-                _ROUNDING * self._most_dof_squares(stated.flux),
-            )
-            cells = np.flatnonzero(net < ceiling)
-            noise = _ROUNDING * self._dof_squares(stated.flux, cells) / self.sizes.volume[cells]
+            volume = self.sizes.volume / self._density
+            ceiling = _ROUNDING * self._most_dof_squares(stated.flux)
+            cells = np.flatnonzero(imbalance * volume < ceiling)
+            noise = _ROUNDING * self._dof_squares(stated.flux, cells) / volume[cells]
             imbalance[cells[imbalance[cells] < noise]] = 0
             cells = cells[whole[cells] < noise]
             weighted[cells] = whole[cells] = 0
         unseen = zeros
         for probe in (probes[name] for name in stated.sources if name in probes):
-            seen = 4 * whole + _ROUNDING * probe.size if stated.balance else 0.01 * probe.size
-            unseen = unseen + probe.unseen * (probe.unseen > seen)
+            seen = 4 * whole / self._density + _ROUNDING * probe.size
+            seen = seen if stated.balance else 0.01 * probe.size
+            unseen = unseen + self._density * probe.unseen * (probe.unseen > seen)
         dirichlet = self._dirichlet()
         cells = np.flatnonzero(dirichlet)
-        facets = self.sizes.volume[cells] / self.sizes.height[cells]
+        facets = self._density[cells] * self.sizes.volume[cells] / self.sizes.height[cells]
         sums = [dirichlet.sum(), self._dof_squares(stated.name, cells) @ facets]
         misfit_sum, data_sum = self.comm.allreduce(np.array(sums))
         return Shares(
@@ -223,11 +228,11 @@ class _Part:
         kinds, sizes, stated = self.discretization.formulation.fields, self.sizes, self.stated
         result = 0.0
         if isinstance(kinds[stated.name], H1):
-            roughness = self._stiffness @ (sizes.volume / sizes.height**2)
+            roughness = self._stiffness @ (self._density * sizes.volume / sizes.height**2)
             result += roughness * self._most_dof_squares(stated.name)
         if isinstance(kinds[stated.flux], Hdiv):
             # The largest flux values belong to the largest cells.
-            energies = sizes.diameter**2 / sizes.volume / self._stiffness
+            energies = self._density * sizes.diameter**2 / sizes.volume / self._stiffness
             size = sizes.count * energies.min() if sizes.count else 0.0
             result += size * self._most_dof_squares(stated.flux)
         return float(result)

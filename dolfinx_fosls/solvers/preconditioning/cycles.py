@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any, Protocol
 
 from mpi4py import MPI
@@ -168,6 +169,25 @@ class ExactOnPart:
         self.part_rhs.array_w[:] = residual.array_r[self.chosen]
         self.factors.apply(self.part_rhs, self.part_result)
         result.array[self.chosen] += self.part_result.array_r
+
+
+class Factored:
+    """The exact inverse of a matrix that is not symmetric, on its `free` rows."""
+
+    def __init__(self, matrix: Any, free: np.ndarray, own: Owner) -> None:
+        matrix = own(matrix.copy())
+        diagonal = own(matrix.getDiagonal())
+        diagonal.array[~free] = 1
+        matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, False)
+        matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+        matrix.setDiagonal(diagonal)
+        factors = own(PETSc.PC().create(matrix.comm))
+        factors.setOperators(matrix)
+        factors.setType("lu")
+        factors.setFactorSolverType("mumps")
+        factors.setUp()
+        self.apply = factors.apply
+        self.transposed = SimpleNamespace(apply=factors.applyTranspose)
 
 
 @dataclass(frozen=True)
