@@ -10,7 +10,7 @@ from dolfinx import fem
 from dolfinx_fosls.common.parallel import any_rank
 from dolfinx_fosls.errors import InputError
 from dolfinx_fosls.problems.boundary.conditions import Pressure, Slip, split_boundary
-from dolfinx_fosls.problems.data.context import Context, Data
+from dolfinx_fosls.problems.data.context import Context, Data, is_zero_number
 from dolfinx_fosls.problems.forms.compiler import integrate
 from dolfinx_fosls.problems.forms.formulation import (
     Balance,
@@ -158,11 +158,12 @@ class Elasticity(StationaryPDE):
         def exceeds(ratio: float) -> bool:
             return any_rank(mesh.comm, (lam.lowest > ratio * mu.highest).any())
 
-        constrained = Constrained(misfits, laws, ("sigma", "u"))
+        pair = ("sigma", "u") if is_zero_number(self.thermal_strain) else None
+        constrained = Constrained(misfits, laws, pair)
         iterated = None
         if conserves and exceeds(1.5 * _STIFFEST_IN_ENERGY):
             auxiliary = {"pressure": L2(degree=context.degree)}
-            iterated = Constrained(with_pressure, laws, ("sigma", "u"), auxiliary)
+            iterated = Constrained(with_pressure, laws, pair, auxiliary)
         return Formulation(
             boundary.impose(self.spaces(dim)),
             residuals,

@@ -96,3 +96,13 @@ def test_a_bad_material_is_named(arguments, message):
 def test_plane_stress_needs_a_plate():
     with pytest.raises(fosls.InputError, match="2D mesh"):
         Elasticity(E=1, nu=0.3, plane="stress").discretize(fosls.box(1))
+
+
+@pytest.mark.parametrize("solver", ["direct", "iterative"])
+def test_heat_alone_loads_a_clamped_plate(solver):
+    problem = Elasticity(E=7.0, nu=0.3, plane="stress", thermal_strain=1e-3)
+    solution = fosls.solve(problem, fosls.rectangle(3), solver=solver)
+    np.testing.assert_allclose(
+        at(solution["sigma"], POINTS[:1, :2])[0], [-0.01, 0, 0, -0.01], atol=1e-8
+    )
+    assert solution.relative_error < 1e-4
