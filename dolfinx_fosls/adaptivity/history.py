@@ -49,6 +49,7 @@ class Level:
 
 
 _SIZES = {"num_dofs": "unknowns", "num_cells": "cells", "network_size": "network size"}
+_ERRORS = {"estimate": r"$\|F - LU\|$", "relative_error": "relative error"}
 
 
 class History(tuple[Level, ...]):
@@ -63,17 +64,18 @@ class History(tuple[Level, ...]):
             raise InputError(f"no column {name!r}; the history has {', '.join(names)}")
         return np.array([getattr(level, name) for level in self])
 
-    def rate(self, against: str = "num_dofs") -> float:
-        """The s in estimate ~ N^(-s), fitted to the last decade of N; NaN without two levels.
+    def rate(self, against: str = "num_dofs", *, of: str = "estimate") -> float:
+        """The s in error ~ N^(-s), fitted to the last decade of N; NaN without two levels.
 
         Args:
             against: What N is: "num_dofs", "num_cells" or "network_size".
+            of: What the error is: "estimate" or "relative_error".
         """
-        sizes, estimates = self._curve(against)
+        sizes, errors = self._curve(against, of)
         if len(set(sizes)) < 2:
             return float("nan")
         first = max(int(np.searchsorted(sizes, sizes[-1] / 10, side="right")) - 1, 0)
-        return float(-np.polyfit(np.log(sizes[first:]), np.log(estimates[first:]), 1)[0])
+        return float(-np.polyfit(np.log(sizes[first:]), np.log(errors[first:]), 1)[0])
 
     def to_csv(self, path: PathLike) -> None:
         """Write a header with the attributes of `Level`, and one row per level."""
@@ -88,25 +90,28 @@ class History(tuple[Level, ...]):
         *,
         against: str = "num_dofs",
         axes: "Axes | None" = None,
-        label: str = "estimate",
+        label: str | None = None,
+        of: str = "estimate",
     ) -> "Figure":
-        """Draw the estimate on logarithmic axes, with the fitted rate in the legend.
+        """Draw the error on logarithmic axes, with the fitted rate in the legend.
 
         Args:
             path: Where to save the picture, if anywhere.
             against: "num_dofs", "num_cells" or "network_size".
             axes: Where to draw; by default in a new figure.
-            label: The curve's name.
+            label: The curve's name; by default that of `of`.
+            of: "estimate" or "relative_error".
         """
         plotting = require("dolfinx_fosls.plotting", "plotting")
-        sizes, estimates = self._curve(against)
+        sizes, errors = self._curve(against, of)
+        label = of.replace("_", " ") if label is None else label
         if axes is None:
             figure_class = require("matplotlib.figure", "plotting").Figure
             axes = figure_class(figsize=(5, 3.8), layout="constrained").add_subplot()
-        if np.isfinite(rate := self.rate(against)):
+        if np.isfinite(rate := self.rate(against, of=of)):
             label = f"{label} $\\sim N^{{{-rate:.2f}}}$"
-        axes.loglog(sizes, estimates, "o-", markersize=4, label=label)
-        axes.set(xlabel=f"{_SIZES[against]} $N$", ylabel=r"$\|F - LU\|$")
+        axes.loglog(sizes, errors, "o-", markersize=4, label=label)
+        axes.set(xlabel=f"{_SIZES[against]} $N$", ylabel=_ERRORS[of])
         axes.grid(alpha=0.3)
         axes.legend()
         figure = axes.get_figure(root=True)
@@ -115,11 +120,16 @@ class History(tuple[Level, ...]):
             plotting.save_figure(figure, path, MPI.COMM_SELF)
         return figure
 
-    def _curve(self, against: str) -> tuple[np.ndarray, np.ndarray]:
+    def _curve(self, against: str, of: str) -> tuple[np.ndarray, np.ndarray]:
         if against not in _SIZES:
             raise InputError(f"against must be one of {', '.join(_SIZES)}, got {against!r}")
-        estimates = self.column("estimate")
-        return self.column(against)[estimates > 0], estimates[estimates > 0]
+        if of not in _ERRORS:
+            raise InputError(f"of must be one of {', '.join(_ERRORS)}, got {of!r}")
+        errors = self.column(of).astype(float)  # None becomes NaN
+        if len(self) and np.isnan(errors).all():
+            raise InputError(f"no level has a {of}: a System and an old checkpoint have none")
+        known = (errors > 0) & np.isfinite(errors)
+        return self.column(against)[known], errors[known]
 
     def __str__(self) -> str:
         return "\n".join([TABLE_HEADER, *map(table_row, self)])
