@@ -1,8 +1,10 @@
 """Fields as one VTU file. Each cell has its own nodes, so that every space is held exactly."""
 
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
+from xml.sax.saxutils import escape
 
 import basix
 import numpy as np
@@ -35,11 +37,12 @@ def write_fields(solution: Any, path: PathLike) -> None:
     if Path(path).suffix.lower() != ".vtu":
         raise InputError(f"fields are written as VTU, so {path} must end in .vtu")
     is_solution = hasattr(solution, "indicators")
-    functions: Mapping[str, Function] = (
-        {**solution.fields, **solution.derived, "indicator": solution.indicators}
-        if is_solution
-        else solution
+    given: Mapping[str, Function] = (
+        {**solution.fields, **solution.derived} if is_solution else solution
     )
+    functions = {_escaped(name): function for name, function in given.items()}
+    if is_solution:
+        functions[_unused("indicator", functions)] = solution.indicators
     meshes = [function.function_space.mesh for function in functions.values()]
     if not meshes or any(other.ufl_domain() is not meshes[0].ufl_domain() for other in meshes):
         raise InputError("writing fields needs at least one function, and all on one mesh")
@@ -59,7 +62,7 @@ def write_fields(solution: Any, path: PathLike) -> None:
         regions = np.zeros(len(cells), np.int32)
         owned = tags.indices < len(cells)
         regions[tags.indices[owned]] = tags.values[owned]
-        cell_data["region"] = [gather(mesh.comm, regions)]
+        cell_data[_unused("region", functions)] = [gather(mesh.comm, regions)]
     points = gather(mesh.comm, points)
 
     def write() -> None:
@@ -72,6 +75,19 @@ def write_fields(solution: Any, path: PathLike) -> None:
             meshio.vtu.write(temporary, grid, header_type="UInt64")
 
     on_root(mesh.comm, write)
+
+
+def _escaped(name: object) -> str:
+    """`name` for an XML attribute. meshio writes it as it is, and in the locale's encoding."""
+    text = str(name)
+    if not text or re.search(r"[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]", text):
+        raise InputError(f"a VTU file cannot hold a field with the name {name!r}")
+    text = escape(text, {'"': "&quot;", "\t": "&#9;", "\n": "&#10;", "\r": "&#13;"})
+    return text.encode("ascii", "xmlcharrefreplace").decode()
+
+
+def _unused(name: str, functions: Mapping[str, Function]) -> str:
+    return _unused(f"{name}_", functions) if name in functions else name
 
 
 def _nodes(mesh: Mesh, degree: int) -> Array:

@@ -60,3 +60,16 @@ def test_a_solution_comes_with_indicators_and_regions():
     assert (grid.cell_data["region"][0] == np.where(x < 1, 1, 2)).all()
     with pytest.raises(fosls.InputError, match=r"\.vtu"):
         solution.write("fields.xdmf")
+
+
+def test_any_name_that_xml_can_hold_comes_back():
+    space = fem.functionspace(fosls.rectangle(1).mesh, ("P", 1))
+    names = ["a<b>", "say \"x\" & 'y'", "&amp;", "é λ 応力 😀", " two\nlines\t\r", "]]><!--"]
+    fields = {name: fem.Function(space) for name in names}
+    for value, name in enumerate(names):
+        fields[name].x.array[:] = value
+    found = {name: values.mean() for name, values in written(fields).point_data.items()}
+    assert found == approx({name: value for value, name in enumerate(names)})
+    for name in ["", "a\0", "\udce9"]:
+        with pytest.raises(fosls.InputError, match="name"):
+            written({name: fields["a<b>"]})
