@@ -5,12 +5,13 @@ import functools
 import math
 import operator
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import ufl
 
+from dolfinx_fosls.cli.encoding import readable
 from dolfinx_fosls.errors import InputError
 
 MAX_LENGTH = 2000
@@ -55,6 +56,23 @@ _OPERATORS: dict[type, _Operation] = {
 }
 
 type _Term = Callable[[Any], Any]
+type Variables = Mapping[str, _Term]
+"""What each name stands for, as a function of `x`."""
+
+
+def coordinates(names: str) -> dict[str, _Term]:
+    """The variables `x[0]`, `x[1]`, ... with one letter each."""
+    return {name: operator.itemgetter(axis) for axis, name in enumerate(names)}
+
+
+def split_first(text: str) -> tuple[str, str | None]:
+    """What comes before the first comma outside brackets, and what after it, if there is one."""
+    depth = 0
+    for index, character in enumerate(text):
+        depth += (character in "([") - (character in ")]")
+        if character == "," and depth == 0:
+            return text[:index], text[index + 1 :]
+    return text, None
 
 
 class Formula:
@@ -62,13 +80,16 @@ class Formula:
 
     Args:
         text: Such as "sin(pi*x)", "0, -1" or "where(x < 0.5, 1, 10)".
-        variables: The names of `x[0]`, `x[1]`, ...
+        variables: The names that it may use.
         condition: Expect a truth value, such as "x < 0.1 and y > 0", in place of numbers.
+        free: Let a vector's components be the word "free", which becomes None.
     """
 
-    def __init__(self, text: str, variables: Sequence[str], *, condition: bool = False) -> None:
-        self.text = self.__name__ = text.strip()
-        self._variables = list(variables)
+    def __init__(
+        self, text: str, variables: Variables, *, condition: bool = False, free: bool = False
+    ) -> None:
+        self.text = self.__name__ = text = readable(text).strip()
+        self._variables = variables
         self._varies = False
         if len(text) > MAX_LENGTH:
             raise self._refusal(f"it is longer than {MAX_LENGTH} characters")
@@ -79,6 +100,15 @@ class Formula:
         except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
             cause = getattr(error, "msg", "it is nested too deeply").partition(".")[0]
             raise self._refusal(f"{cause} (write products with *, as in 2*x)") from None
+        self._components: list[Any] | None = None
+        if free and isinstance(tree, ast.Tuple | ast.List) and any(map(_is_free, tree.elts)):
+            self._components = [
+                None
+                if _is_free(item)
+                else Formula(ast.get_source_segment(source, item) or "", variables).as_data()
+                for item in tree.elts
+            ]
+            return
         self._term = self._condition(tree, 0) if condition else self._tensor(tree, 0)[0]
 
     def __call__(self, x: Any) -> Any:
@@ -90,6 +120,8 @@ class Formula:
 
     def as_data(self) -> Any:
         """Numbers if the formula is constant, else the formula itself."""
+        if self._components is not None:
+            return tuple(self._components)
         if self._varies:
             return self
         if not np.isfinite(value := self(None)).all():
@@ -118,8 +150,10 @@ class Formula:
             case ast.Name(id=name) if name in _CONSTANTS:
                 return lambda x: _CONSTANTS[name]
             case ast.Name(id=name) if name in self._variables:
-                self._varies, axis = True, self._variables.index(name)
-                return lambda x: x[axis]
+                self._varies = True
+                return self._variables[name]
+            case _ if _is_free(node):
+                raise self._refusal('only components of --dirichlet can be free, as in "0, free"')
             case ast.Name(id=name):
                 known = ", ".join([*self._variables, *_CONSTANTS])
                 raise self._refusal(f"{name!r} is none of {known}")
@@ -166,6 +200,10 @@ class Formula:
     def _check_depth(self, depth: int) -> None:
         if depth > MAX_DEPTH:
             raise self._refusal(f"it is nested more than {MAX_DEPTH} operations deep")
+
+
+def _is_free(node: ast.expr) -> bool:
+    return getattr(node, "id", None) == "free" or getattr(node, "value", 0) is None
 
 
 def _applied(operation: _Operation, *operands: _Term) -> _Term:

@@ -1,16 +1,18 @@
 """From the options of `fosls solve` to a domain and a problem."""
 
-import re
-import unicodedata
+import math
 from argparse import Namespace
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
+
 from dolfinx_fosls import mesh, problems
-from dolfinx_fosls.cli.formulas import Formula
-from dolfinx_fosls.cli.pde_options import CONTROL, PROBLEMS, STATE_OPTIONS, Entry, flag
-from dolfinx_fosls.errors import InputError
+from dolfinx_fosls.cli.formulas import Formula, coordinates, split_first
+from dolfinx_fosls.cli.pde_options import CONDITIONS, CONTROL, PROBLEMS, STATE_OPTIONS, Entry, flag
+from dolfinx_fosls.cli.places import Places
+from dolfinx_fosls.errors import InputError, warn
 from dolfinx_fosls.mesh import Domain
 
 _STOCK: dict[str, Callable[..., Domain]] = {
@@ -21,6 +23,8 @@ _STOCK: dict[str, Callable[..., Domain]] = {
     "cook": mesh.cook_membrane,
     "interval": mesh.space_time_box,
 }
+_BOXES = {"rectangle": (2, 8), "box": (3, 4), "interval": (2, 8)}  # dimension, default of --n
+_MOST_CELLS = 200_000  # that a box is given merely to keep their shape
 
 
 def _pde(options: Namespace) -> str:
@@ -48,43 +52,71 @@ def make_domain(options: Namespace) -> Domain:
     else:
         refuse(options, ["tag_array", "space_time_mesh"], "needs --mesh")
         name = domain_name(options)
-        if name not in ("rectangle", "box", "interval"):
+        if name not in _BOXES:
             refuse(options, ["lower", "upper"], f"does not apply to {name}")
         if name == "interval" and not evolves:
             raise InputError("--domain interval serves space-time problems only")
         given = _given(options, ["n", "lower", "upper"])
         shape = {key: value[0] if len(value) == 1 else value for key, value in given.items()}
+        time = {"steps": max(options.n or [8])} | time
+        if name in _BOXES:
+            shape = _with_even_cells(shape, *_BOXES[name])
         domain = _STOCK[name](**shape, **(time if name == "interval" else {}))
         if evolves and name != "interval":
-            domain = mesh.extrude(domain, **({"steps": max(options.n or [8])} | time))
+            domain = mesh.extrude(domain, **time)
     for _ in range(options.refine):
         domain = mesh.refine(domain, bisections=domain.dim)
     return domain
 
 
-def make_problem(options: Namespace, domain: Domain) -> problems.Problem:
+def _with_even_cells(shape: dict[str, Any], dim: int, default: int) -> dict[str, Any]:
+    """A box's arguments, with a single `n` spread over the sides so that cells are near-cubic."""
+    n, lower, upper = shape.get("n", default), shape.get("lower", 0.0), shape.get("upper", 1.0)
+    if np.ndim(n) or {np.size(lower), np.size(upper)} - {1} != {dim}:
+        return shape
+    with np.errstate(all="ignore"):
+        sides = np.subtract(upper, lower)
+        ratios = sides / sides.min()
+    if sides.min() <= 0 or not np.isfinite(ratios).all():
+        return shape  # The stock domain tells what is wrong with the corners.
+    room = max(math.log(_MOST_CELLS / math.factorial(dim)) - dim * math.log(n), 0)
+    needed = np.log(ratios).sum()
+    counts = np.rint(n * ratios ** (room / needed if needed > room else 1)).astype(int).tolist()
+    if np.ptp(np.log(ratios / counts)) > math.log(2):
+        warn(
+            f"near-cubic cells would be too many for this box, so it gets stretched ones, with "
+            f"--n {','.join(map(str, counts))}; give one number a side to choose"
+        )
+    return shape | {"n": counts}
+
+
+def make_problem(options: Namespace, reader: "Reader") -> problems.Problem:
     """The problem, with formulas as its data."""
     pde = _pde(options)
     entry = PROBLEMS[pde]
-    reader = _Reader(domain, ("txy" if entry.space_time else "xyz")[: domain.dim])
     for name, option in entry.options.items():
         if option.required and getattr(options, name) is None:
             raise InputError(f"{pde} needs {flag(name)}")
-    bcs = [reader.condition("Dirichlet", text) for text in options.dirichlet]
-    bcs += [reader.condition("Neumann", text) for text in options.neumann]
+    others = [
+        n for n in [*STATE_OPTIONS, *CONDITIONS] if n not in [*entry.options, *entry.conditions]
+    ]
+    refuse(options, others, f"does not apply to --state {pde}")
+    bcs = [
+        reader.condition(kind, text)
+        for kind, texts in _given(options, entry.conditions).items()
+        for text in texts
+    ]
     state = getattr(problems, entry.class_name)(**reader.arguments(entry, options), bcs=bcs or None)
     if options.problem != CONTROL:
         return state
 
-    others = [name for name in STATE_OPTIONS if name not in entry.options]
-    refuse(options, others, f"does not apply to --state {pde}")
     if not _given(options, ["target", "final_target"]):
         raise InputError(f"{CONTROL} needs --target")
     control = reader.arguments(PROBLEMS[CONTROL], options)
     control = {name: value for name, value in control.items() if name not in entry.options}
     if options.region is not None:
-        with _blaming("--region"):
-            control["region"] = reader.where(options.region, domain.cell_names)
+        with blaming("--region"):
+            control["region"] = reader.regions.read(options.region)
     return problems.OptimalControl(state=state, **control)
 
 
@@ -94,62 +126,80 @@ def refuse(options: Namespace, names: list[str], why: str) -> None:
         raise InputError(f"{flag(name)} {why}")
 
 
-def _given(options: Namespace, names: list[str]) -> dict[str, Any]:
-    values = {name: getattr(options, name) for name in names}
+def _given(options: Namespace, names: Iterable[str]) -> dict[str, Any]:
+    values = {name: getattr(options, name, None) for name in names}
     return {
         name: value for name, value in values.items() if value is not None and value is not False
     }
 
 
 @contextmanager
-def _blaming(option: str) -> Iterator[None]:
+def blaming(option: str) -> Iterator[None]:
+    """Name the option in the errors of the block."""
     try:
         yield
     except InputError as error:
         raise InputError(f"{option}: {error}") from None
 
 
-class _Reader:
-    """Reads values of the form [WHERE=]FORMULA."""
+class Reader:
+    """Reads the values of options, with the names that the domain and the problem give a meaning.
 
-    def __init__(self, domain: Domain, variables: str) -> None:
-        self._domain, self._variables = domain, variables
+    Attributes:
+        regions: Reads selections of cells.
+        boundary: Reads selections of facets, edges and points.
+    """
+
+    def __init__(self, options: Namespace, domain: Domain) -> None:
+        self._domain = domain
+        letters = "txy" if PROBLEMS[_pde(options)].space_time else "xyz"
+        self._variables = coordinates(letters[: domain.dim])
+        if getattr(options, "axisymmetric", False):
+            self._variables |= coordinates("rz")
+        self.regions = Places(domain.cell_names, self._variables)
+        self.boundary = Places(
+            [*domain.facet_names, *domain.edge_names, *domain.point_names], self._variables
+        )
 
     def arguments(self, entry: Entry, options: Namespace) -> dict[str, Any]:
         """The keyword arguments for the entry's class."""
         values: dict[str, Any] = dict(entry.implied)
-        for name, value in _given(options, list(entry.options)).items():
-            is_formula = entry.options[name].kind == "formula"
-            values[name] = self._data(flag(name), value) if is_formula else value
+        for name, value in _given(options, entry.options).items():
+            with blaming(flag(name)):
+                values[name] = self._data(value) if entry.options[name].kind == "formula" else value
         return values
 
     def condition(self, kind: str, text: str) -> Any:
-        with _blaming(f"--{kind.lower()}"):
-            on, value = self._split(text, self._domain.facet_names)
-        return getattr(problems, kind)(value, on=on)
+        """The boundary condition that one use of the option `kind` states."""
+        make = getattr(problems, kind.title())
+        with blaming(flag(kind)):
+            if CONDITIONS[kind][0] == "WHERE" or (kind == "absorbing" and self._is_a_part(text)):
+                return make(on=self.boundary.read(text))
+            on, formula = self.boundary.split(text)
+            parts = split_first(formula) if kind == "robin" else [formula]
+            values = [
+                Formula(part, self._variables, free=kind == "dirichlet").as_data()
+                for part in parts
+                if part is not None
+            ]
+            return make(*values, on=on)
 
-    def where(self, text: str, names: dict[str, int]) -> Any:
-        """A name, a tag, a tuple of those, or a marker."""
-        # A name's accents may be composed in the file and decomposed in the shell.
-        known = {unicodedata.normalize("NFC", name): name for name in names}
-        text = unicodedata.normalize("NFC", text.strip())
-        if text in known:
-            return known[text]
-        if re.search("[<>]", text):
-            return Formula(text, self._variables, condition=True)
-        if "," in text:
-            return tuple(self.where(part, names) for part in text.split(","))
-        return int(text) if re.fullmatch(r"-?\d+", text) else text
+    def _is_a_part(self, text: str) -> bool:
+        """Whether `text` is WHERE alone. Whole numbers are tags, except a 0 that is none."""
+        if text.strip() == "0":
+            return self._domain.has_facet_group(0)
+        if self.boundary.groups(text) is not None:
+            return True
+        try:
+            return self.boundary.split(text)[0] is None and callable(self.boundary.read(text))
+        except InputError:
+            return False
 
-    def _data(self, option: str, texts: list[str]) -> Any:
-        with _blaming(option):
-            pairs = [self._split(text, self._domain.cell_names) for text in texts]
-            table = dict(pairs)
-            if len(pairs) > 1 and (None in table or len(table) < len(pairs)):
-                raise InputError("give it once, or once for each region as REGION=FORMULA")
+    def _data(self, texts: list[str]) -> Any:
+        pairs = [self.regions.split(text) for text in texts]
+        if any(isinstance(on, list) for on, _ in pairs):
+            raise InputError("data is given by region, not at points")
+        table = {on: Formula(formula, self._variables).as_data() for on, formula in pairs}
+        if len(pairs) > 1 and (None in table or len(table) < len(pairs)):
+            raise InputError("give it once, or once for each region as REGION=FORMULA")
         return table.get(None, table)
-
-    def _split(self, text: str, names: dict[str, int]) -> tuple[Any, Any]:
-        match = re.fullmatch(r"(.*[^<>=!])=(?!=)(.*)", text, re.DOTALL)
-        on, formula = (self.where(match[1], names), match[2]) if match else (None, text)
-        return on, Formula(formula, self._variables).as_data()

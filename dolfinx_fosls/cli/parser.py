@@ -12,7 +12,15 @@ from typing import Any, NoReturn
 
 from dolfinx_fosls import __version__
 from dolfinx_fosls.cli import failures
-from dolfinx_fosls.cli.pde_options import CONTROL, PROBLEMS, STATE_OPTIONS, STATES, flag
+from dolfinx_fosls.cli.pde_options import (
+    CONDITIONS,
+    CONTROL,
+    PROBLEMS,
+    STATE_CONDITIONS,
+    STATE_OPTIONS,
+    STATES,
+    flag,
+)
 
 _DOMAINS = ("rectangle", "box", "l-shape", "fichera", "cook", "interval")
 _EXAMPLES = """examples:
@@ -28,10 +36,16 @@ _FORMULAS = """formulas:
   where(x < 0.5, 1, 10). A vector is "0, -1", a matrix "(2, 0), (0, 1)". For data by region,
   repeat the option: --f steel=1 --f air=0. WHERE is a name or tag, several with commas between,
   or a condition such as "x < 1e-9"; `fosls info FILE` lists a mesh's groups.
+  --dirichlet also takes points, and leaves components free: --dirichlet "(0, 0.5) = 0, free".
 """
 # Their values may start with a minus sign, which argparse would take for another option.
-_SIGNED = {flag(name) for entry in PROBLEMS.values() for name in entry.options}
-_SIGNED |= {"--dirichlet", "--neumann", "--lower", "--upper", "--region"}
+_SIGNED = {
+    flag(name)
+    for entry in PROBLEMS.values()
+    for name, option in entry.options.items()
+    if option.kind != "switch"
+}
+_SIGNED |= {*map(flag, CONDITIONS), "--lower", "--upper", "--region"}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -90,6 +104,7 @@ def _parser() -> argparse.ArgumentParser:
         )
         problem.set_defaults(parser=problem)
         _add_data(problem, name)
+        _add_conditions(problem, name)
         _add_domain(problem, name)
         _add_method(problem, name)
         _add_output(problem)
@@ -134,12 +149,17 @@ def _add_data(parser: argparse.ArgumentParser, name: str) -> None:
             "formula": {"action": "append", "metavar": "FORMULA"},
             "positive": {"type": _positive, "metavar": "NUMBER"},
             "choice": {"choices": option.choices},
+            "switch": {"action": "store_true"},
         }
         text = option.help.replace("%", "%%")
         add(flag(key), **kinds[option.kind], required=option.required, help=text)
-    condition: dict[str, Any] = {"action": "append", "default": [], "metavar": "[WHERE=]FORMULA"}
-    add("--dirichlet", **condition, help="boundary values; without any condition, 0 everywhere")
-    add("--neumann", **condition, help="flux or traction; 0 where no condition is given")
+
+
+def _add_conditions(parser: argparse.ArgumentParser, name: str) -> None:
+    add = parser.add_argument_group("boundary conditions, which may be repeated").add_argument
+    for kind in STATE_CONDITIONS if name == CONTROL else PROBLEMS[name].conditions:
+        metavar, text = CONDITIONS[kind]
+        add(flag(kind), action="append", metavar=metavar, help=text)
 
 
 def _add_domain(parser: argparse.ArgumentParser, name: str) -> None:
@@ -148,7 +168,12 @@ def _add_domain(parser: argparse.ArgumentParser, name: str) -> None:
     source("--mesh", type=Path, metavar="FILE", help="Gmsh, XDMF, VTK, Medit, Abaqus or Netgen")
     source("--domain", choices=_DOMAINS, help=f"a stock domain (default {PROBLEMS[name].domain})")
     add("--tag-array", metavar="NAME", help="the cell array with tags (XDMF, VTK)")
-    add("--n", type=_several(_whole(1)), metavar="N[,N]", help="divisions of a stock domain")
+    add(
+        "--n",
+        type=_several(_whole(1)),
+        metavar="N[,N]",
+        help="cells across the shortest side, or along each",
+    )
     add("--lower", type=_several(_number), metavar="X,Y", help="lowest corner (default 0)")
     add("--upper", type=_several(_number), metavar="X,Y", help="highest corner (default 1)")
     add("--refine", type=_whole(0), default=0, metavar="N", help="halve all edges N times first")

@@ -24,13 +24,23 @@ _EXAMPLES = {
 }
 # Arguments that the class requires, but the command does not.
 _IMPLIED = {"f": 0.0, "target": None}
+# The kinds of boundary condition: what the option takes, and its help.
+CONDITIONS = {
+    "dirichlet": ("[WHERE=]FORMULA", "boundary values; without any condition, 0 everywhere"),
+    "neumann": ("[WHERE=]FORMULA", "flux or traction; 0 where no condition is given"),
+    "robin": ("[WHERE=]H[,AMBIENT]", "convection or springs: sigma n = H (AMBIENT - u)"),
+    "pressure": ("[WHERE=]FORMULA", "a load that pushes along the normal"),
+    "slip": ("WHERE", "a roller or a plane of symmetry"),
+    "outflow": ("WHERE", "an outlet that leaves a developed flow undisturbed"),
+    "absorbing": ("[WHERE=]G", "du/dn - i k u = G, which lets waves out; WHERE alone means G = 0"),
+}
 
 
 @dataclass(frozen=True)
 class Option:
     """The option for one argument of a PDE."""
 
-    kind: Literal["formula", "positive", "choice"]
+    kind: Literal["formula", "positive", "choice", "switch"]
     help: str
     required: bool
     choices: tuple[str, ...] = ()
@@ -47,6 +57,7 @@ class Entry:
     space_time: bool
     domain: str
     example: str
+    conditions: tuple[str, ...]
 
 
 def flag(name: str) -> str:
@@ -55,9 +66,11 @@ def flag(name: str) -> str:
 
 
 def _option(name: str, argument: catalogue.Argument) -> Option | None:
-    """None for the types that have no option, such as switches and boundary conditions."""
+    """None for the types that have no option, such as boundary conditions."""
     text = re.split(r"(?<=\S)\. (?=[A-Z]|$)", argument.description.replace("`", "") + " ")[0]
     text = text.strip()
+    if argument.annotation == "bool":
+        return Option("switch", text, required=False)
     if (default := _default(name, argument)) is not None:
         text += f" (default {default})"
     required = argument.default is None and name not in _IMPLIED
@@ -94,6 +107,11 @@ def _entry(command: str, pde: catalogue.Description) -> Entry:
         pde.space_time,
         _DOMAINS.get(command, "interval" if pde.space_time else "rectangle"),
         _EXAMPLES.get(command) or " ".join([*ones, "--dirichlet 0"]),
+        tuple(
+            kind
+            for kind in CONDITIONS
+            if kind in ("dirichlet", "neumann") or kind.title() in pde.imported
+        ),
     )
 
 
@@ -104,3 +122,6 @@ STATES = tuple(name for name in PROBLEMS if name not in (CONTROL, "wave"))
 STATE_OPTIONS = {
     name: option for state in STATES for name, option in PROBLEMS[state].options.items()
 }
+STATE_CONDITIONS = tuple(
+    kind for kind in CONDITIONS if any(kind in PROBLEMS[state].conditions for state in STATES)
+)

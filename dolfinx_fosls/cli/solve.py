@@ -12,6 +12,7 @@ from mpi4py import MPI
 import dolfinx_fosls as fosls
 from dolfinx_fosls.adaptivity import AdaptiveRun, Doerfler, adapt
 from dolfinx_fosls.cli import inputs
+from dolfinx_fosls.cli.encoding import readable
 from dolfinx_fosls.cli.results import FIELDS, MODEL, PICTURE, REPORT, ResultFolder, check_room
 from dolfinx_fosls.common.files import atomic_path
 from dolfinx_fosls.common.imports import require
@@ -34,7 +35,8 @@ def run(options: Namespace) -> int:
     folder = ResultFolder(options.output, comm)
     _check_beforehand(options, folder, comm)
     domain = inputs.make_domain(options)
-    problem = inputs.make_problem(options, domain)
+    reader = inputs.Reader(options, domain)
+    problem = inputs.make_problem(options, reader)
     if (conservative := getattr(options, "conservative", None)) is not None:
         if problem.space_time:
             raise InputError("--conservative needs a stationary state")
@@ -134,9 +136,9 @@ def _report(options: Namespace, solution: Solution, adaptive: AdaptiveRun | None
         "format": REPORT_FORMAT,
         "format_version": REPORT_VERSION,
         "written_by": f"dolfinx_fosls {fosls.__version__}",
-        "arguments": options.arguments,
+        "arguments": [readable(word) for word in options.arguments],
         "problem": options.problem,
-        "domain": inputs.domain_name(options),
+        "domain": readable(inputs.domain_name(options)),
         "dim": solution.domain.dim,
         "num_cells": solution.domain.num_cells,
         "degree": solution.degree,

@@ -25,12 +25,17 @@ class Argument:
 
 @dataclass(frozen=True)
 class Description:
-    """A PDE's class. The summary is the first paragraph of its docstring."""
+    """A PDE's class. The summary is the first paragraph of its docstring.
+
+    `imported` has the names that its module takes from this package, among them the kinds of
+    boundary condition that it accepts.
+    """
 
     name: str
     summary: str
     arguments: dict[str, Argument]
     space_time: bool
+    imported: frozenset[str]
 
 
 def names() -> list[str]:
@@ -56,7 +61,8 @@ def describe(name: str) -> Description:
                     own[key] = Argument(ast.unparse(annotation), source, texts.get(key, ""))
         arguments = own | {key: arguments[key] for key in arguments if key not in own}
     summary = (ast.get_docstring(lineage[0]) or name).partition("\n\n")[0]
-    return Description(name, " ".join(summary.split()), arguments, space_time)
+    imported = frozenset(_imports(_imports(_REGISTRY)[name]))
+    return Description(name, " ".join(summary.split()), arguments, space_time, imported)
 
 
 def _lineage(module: str, name: str) -> list[ast.ClassDef]:

@@ -81,7 +81,7 @@ def test_help_offers_every_argument_and_a_valid_example(command, name):
     assert all(f"--{argument.replace('_', '-')} " in text for argument in arguments - NO_OPTION)
     options = parser.parse(shlex.split(text.splitlines()[-1])[1:])
     domain = inputs.make_domain(options)
-    inputs.make_problem(options, domain).discretize(domain, options.degree)
+    inputs.make_problem(options, inputs.Reader(options, domain)).discretize(domain, options.degree)
 
 
 def test_a_mesh_file_is_extruded_in_time_unless_it_holds_time():
@@ -176,3 +176,28 @@ def test_accuracy_is_reached_and_shown_as_a_percentage(command):
     assert fosls.nn.load("output/model.safetensors").metadata["error"] == shown
     plain = command(f"solve poisson --f 1 --accuracy 0.5 --no-conservative {QUICK} --overwrite")
     assert plain.report["conservative"] is False
+
+
+@pytest.mark.parametrize(
+    ("line", "boxes"),
+    [
+        ("poisson --n 3", 3 * 3),
+        ("poisson --n 2 --lower -1,0 --upper 4,0.5", 20 * 2),
+        ("poisson --upper 1,2", 8 * 16),
+        ("poisson --n 3,3 --upper 10,1", 3 * 3),
+        ("poisson --domain box --n 2 --upper 5,1,1.6", 10 * 2 * 3),
+        ("wave --n 2 --upper 3,1", 2 * 6 * 2),
+        ("wave --n 2 --upper 3", 2 * 2),
+    ],
+)
+def test_one_number_of_divisions_gives_near_cubic_cells(line, boxes):
+    domain = inputs.make_domain(parser.parse(["solve", *line.split()]))
+    assert domain.num_cells == boxes * {2: 2, 3: 6}[domain.dim]
+
+
+def test_a_foil_gets_stretched_cells_and_a_warning(monkeypatch):
+    monkeypatch.setattr(inputs, "_MOST_CELLS", 6 * 2 * 10 * 10)
+    with pytest.warns(fosls.FoslsWarning, match="--n 10,10,2"):
+        inputs.make_domain(
+            parser.parse(["solve", "maxwell", "--c", "1", "--n", "2", "--upper", "1,1,1e-9"])
+        )

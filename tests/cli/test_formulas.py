@@ -8,9 +8,10 @@ import ufl
 from pytest import approx
 
 import dolfinx_fosls as fosls
-from dolfinx_fosls.cli.formulas import Formula
+from dolfinx_fosls.cli.formulas import Formula, coordinates
 
 X, Y = 0.3, 0.7
+XY = coordinates("xy")
 
 
 @pytest.fixture(scope="module")
@@ -36,7 +37,7 @@ def coordinate():
     ],
 )
 def test_values(coordinate, text, value):
-    formula = Formula(text, "xy")
+    formula = Formula(text, XY)
     assert formula(np.array([[X], [Y]])) == approx([value])
     assert formula(coordinate)((X, Y)) == approx(value)
 
@@ -52,12 +53,12 @@ def test_random_arithmetic_agrees_with_python(coordinate):
         return f"({left} {sign} {right})", value
 
     for text, value in (build(4) for _ in range(50)):
-        assert ufl.as_ufl(Formula(text, "xy")(coordinate))((X, Y)) == approx(value)
+        assert ufl.as_ufl(Formula(text, XY)(coordinate))((X, Y)) == approx(value)
 
 
 def test_constants_become_numbers():
-    assert Formula("0, 1/16", "xy").as_data() == [0, 0.0625]
-    assert Formula("(2, 0), [0, 2^3]", "xy").as_data() == [[2, 0], [0, 8]]
+    assert Formula("0, 1/16", XY).as_data() == [0, 0.0625]
+    assert Formula("(2, 0), [0, 2^3]", XY).as_data() == [[2, 0], [0, 8]]
 
 
 @pytest.mark.parametrize(
@@ -92,4 +93,4 @@ def test_constants_become_numbers():
 )
 def test_refusals(text, cause):
     with pytest.raises(fosls.InputError, match=cause):
-        Formula(text, "xy").as_data()
+        Formula(text, XY).as_data()
