@@ -8,51 +8,44 @@ import numpy as np
 
 from dolfinx_fosls.common.parallel import collective_errors
 from dolfinx_fosls.errors import InputError, MeshError, UnsupportedError
+from dolfinx_fosls.mesh.cells.simplices import orientations
 from dolfinx_fosls.mesh.groups import UNTAGGED, Groups, is_integer, shared_values, to_meshtags
 
 
+def is_simplicial(mesh: dolfinx.mesh.Mesh) -> bool:
+    """Whether all cells are triangles, or all tetrahedra."""
+    shapes = [shape.name for shape in mesh.topology.entity_types[mesh.topology.dim]]
+    return shapes in (["triangle"], ["tetrahedron"])
+
+
 def check_mesh(mesh: dolfinx.mesh.Mesh) -> None:
-    """Refuse all but straight, sound triangles in 2D and tetrahedra in 3D, in float64."""
+    """Refuse all but 2D and 3D meshes in float64, and simplices that are curved or flat."""
     if not isinstance(mesh, dolfinx.mesh.Mesh):
         hint = "; read a file with read_mesh" if isinstance(mesh, str | PathLike) else ""
         raise InputError(f"expected a Domain or a dolfinx Mesh, got {type(mesh).__name__}{hint}")
     dim, geometry = mesh.topology.dim, mesh.geometry
-    shapes = [shape.name for shape in mesh.topology.entity_types[dim]]
     if dim < 2:
         raise UnsupportedError(f"{dim}D meshes are not supported: use triangles or tetrahedra")
-    if shapes not in (["triangle"], ["tetrahedron"]):
-        raise UnsupportedError(
-            f"{' and '.join(shapes)} cells are not supported: use triangles or tetrahedra"
-        )
+    if not is_simplicial(mesh):
+        raise UnsupportedError(f"{mesh.topology.cell_name()} cells are not supported")
     if geometry.dim != dim:
         raise UnsupportedError(
             f"manifold meshes are not supported: this is a {dim}D surface in {geometry.dim}D"
         )
-    if (degree := geometry.cmaps[0].degree) != 1:
-        raise UnsupportedError(f"curved cells are not supported: the geometry has degree {degree}")
+    if is_simplicial(mesh) and (degree := geometry.cmaps[0].degree) != 1:
+        raise UnsupportedError(
+            f"curved cells are not supported: the geometry has degree {degree}; "
+            "read_mesh takes such a mesh from a file"
+        )
     if geometry.x.dtype != np.float64:
         raise UnsupportedError(f"the mesh has {geometry.x.dtype} coordinates; float64 is needed")
-    if mesh.topology.index_map(dim).size_global == 0:
+    if not any(cells.size_global for cells in mesh.topology.index_maps(dim)):
         raise MeshError("the mesh has no cells")
     with collective_errors(mesh.comm):
-        _check_cells(geometry.x[:, :dim], geometry.dofmaps[0])
-
-
-def _check_cells(points: np.ndarray, cells: np.ndarray) -> None:
-    if not np.isfinite(points).all():
-        raise MeshError("the mesh has NaN or infinite coordinates")
-    edges = [[x.take(corner) - x.take(cells[:, 0]) for corner in cells.T[1:]] for x in points.T]
-    if len(edges) == 2:
-        (a, b), (c, d) = edges
-        terms = [a * d, -b * c]
-    else:
-        x, y, z = edges
-        terms = [x[i] * y[i - 2] * z[i - 1] for i in range(3)]
-        terms += [-x[i] * y[i - 1] * z[i - 2] for i in range(3)]
-    # A determinant lost in the rounding of its own terms; thin cells along an axis pass.
-    flat = np.abs(sum(terms)) <= 8 * np.finfo(float).eps * sum(map(np.abs, terms))
-    if flat.any():
-        raise MeshError(f"the mesh has a degenerate cell: {points[cells[flat.argmax()]].tolist()}")
+        if not np.isfinite(geometry.x).all():
+            raise MeshError("the mesh has NaN or infinite coordinates")
+        if is_simplicial(mesh):
+            orientations(geometry.x, geometry.dofmaps[0])
 
 
 def checked_tags(
@@ -72,6 +65,11 @@ def checked_tags(
         if names:
             raise InputError(f"{kind}_names needs {kind}_tags")
         return None, Groups()
+    if any(len(mesh.topology.entity_types[d]) > 1 for d in (dim, mesh.topology.dim)):
+        raise UnsupportedError(
+            f"{kind}_tags are ambiguous on a mesh with several shapes of {kind}s or cells, which "
+            "DOLFINx numbers separately; select with markers, or read the file with read_mesh"
+        )
     with collective_errors(mesh.comm):
         if not isinstance(tags, dolfinx.mesh.MeshTags):
             raise InputError(f"{kind}_tags must be dolfinx MeshTags, got {type(tags).__name__}")

@@ -3,10 +3,9 @@
 from itertools import combinations
 
 import numpy as np
-from scipy.sparse import coo_array, csr_array
-from scipy.sparse.csgraph import connected_components
 
 from dolfinx_fosls.mesh import Domain
+from dolfinx_fosls.mesh.cells.simplices import components
 
 
 def label_parts(domain: Domain) -> tuple[int, np.ndarray]:
@@ -17,7 +16,7 @@ def label_parts(domain: Domain) -> tuple[int, np.ndarray]:
     index_map = topology.index_map(domain.dim - 1)
     size = index_map.size_local + index_map.num_ghosts
     facets = topology.connectivity(domain.dim, domain.dim - 1).array.reshape(-1, domain.dim + 1)
-    count, labels = _components(np.repeat(facets[:, 0], domain.dim), facets[:, 1:].ravel(), size)
+    count, labels = components(np.repeat(facets[:, 0], domain.dim), facets[:, 1:].ravel(), size)
 
     # Only the facets between ranks travel; they join the ranks' local parts.
     counts = comm.allgather(count)
@@ -26,7 +25,7 @@ def label_parts(domain: Domain) -> tuple[int, np.ndarray]:
     pairs = np.column_stack([index_map.local_to_global(shared), labels[shared]])
     pairs = np.concatenate(comm.allgather(pairs))
     _, first, same = np.unique(pairs[:, 0], return_index=True, return_inverse=True)
-    count, merged = _components(pairs[:, 1], pairs[first[same], 1], sum(counts))
+    count, merged = components(pairs[:, 1], pairs[first[same], 1], sum(counts))
     return count, merged[labels]
 
 
@@ -48,14 +47,7 @@ def is_simple_patch(domain: Domain, facets: np.ndarray) -> bool:
     vertices, corners = np.unique(corners, return_inverse=True)
     corners = np.sort(corners.reshape(-1, dim), axis=1)
     first, second = corners[:, list(combinations(range(dim), 2))].reshape(-1, 2).T
-    if _components(first, second, len(vertices))[0] != 1:
+    if components(first, second, len(vertices))[0] != 1:
         return False
     edges = len(np.unique(first * len(vertices) + second))
     return dim == 2 or len(vertices) - edges + len(corners) >= 1
-
-
-def _components(first: np.ndarray, second: np.ndarray, size: int) -> tuple[int, np.ndarray]:
-    if size == 0:
-        return 0, np.zeros(0, dtype=np.int64)
-    links = coo_array((np.ones(len(first), dtype=bool), (first, second)), shape=(size, size))
-    return connected_components(csr_array(links), directed=False)

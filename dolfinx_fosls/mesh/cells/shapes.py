@@ -28,6 +28,11 @@ class Shape:
     sides: tuple[tuple[int, ...], ...]
     quadratic: tuple[int, ...]
 
+    @property
+    def is_simplex(self) -> bool:
+        """Whether it needs no splitting."""
+        return self.corners == self.dim + 1
+
 
 def _shape(plural: str, dim: int, edges: str, sides: str, *quadratic: int) -> Shape:
     pairs, facets = (tuple(tuple(map(int, w)) for w in text.split()) for text in (edges, sides))

@@ -1,98 +1,209 @@
 """From a file's elements to cells, facets and groups, with the checks that all formats share."""
 
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from itertools import combinations
+from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 
+from dolfinx_fosls.common.parallel import on_root
 from dolfinx_fosls.errors import MeshError
-from dolfinx_fosls.mesh.arrays import Group
-from dolfinx_fosls.mesh.reading.raw import NO_GROUP, Floats, Ints, RawMesh, not_simplices
+from dolfinx_fosls.mesh.arrays import Group, domain_from_arrays
+from dolfinx_fosls.mesh.cells.cuts import describe_cuts
+from dolfinx_fosls.mesh.cells.merging import Merge, check_merge, merged_nodes
+from dolfinx_fosls.mesh.cells.second_order import edge_middles
+from dolfinx_fosls.mesh.cells.shapes import Shape
+from dolfinx_fosls.mesh.cells.sides import Sides
+from dolfinx_fosls.mesh.cells.simplices import belong_to, first_listings, marks, unique_rows
+from dolfinx_fosls.mesh.cells.splitting import Cells, Splitter
+from dolfinx_fosls.mesh.domain import Domain
+from dolfinx_fosls.mesh.exchange import ranges
+from dolfinx_fosls.mesh.groups import encode_groups
+from dolfinx_fosls.mesh.reading.grouping import add_node_sets, tagged_groups
+from dolfinx_fosls.mesh.reading.raw import NO_GROUP, Block, Floats, Ints, RawMesh
 
 _PLANAR = 1e-8  # Variation in z, relative to the mesh's size, that counts as rounding.
-_COINCIDENT = 1e-6  # Distance of duplicate nodes, relative to the shortest boundary edge.
 
 
 @dataclass
 class CleanMesh:
-    """The arguments of `domain_from_arrays`."""
+    """The arguments of `domain_from_arrays`, and how many cells of each shape were split."""
 
     points: Floats
     cells: Ints
     cell_groups: list[Group]
     facet_groups: list[Group]
+    edge_groups: list[Group]
+    point_groups: list[Group]
+    split: dict[str, int] = field(default_factory=dict)
+    curved_edges: Ints | None = None
+    curved_midpoints: Floats | None = None
 
 
-def clean(raw: RawMesh) -> CleanMesh:
-    """Check `raw` and reduce it to its cells and tagged facets. Adds to `raw.warnings`."""
-    dim = max((block.dim for block in raw.blocks if len(block.nodes)), default=0)
+def domain_from_raw(
+    comm: MPI.Comm, read: Callable[[], RawMesh], *, curved: bool = False, merge: Merge = None
+) -> tuple[Domain, list[str]]:
+    """The Domain of what `read` returns on rank 0, and the warnings about it. Collective."""
+    check_merge(merge)
+
+    def cleaned() -> tuple[dict[str, Any], tuple[dict[str, int], list[str]]]:
+        raw = read()
+        arguments = vars(clean(raw, curved=curved, merge=merge))
+        split = arguments.pop("split")
+        return {k: v for k, v in arguments.items() if v is not None}, (split, raw.warnings)
+
+    arguments, notes = on_root(comm, cleaned) or ({"points": None, "cells": None}, None)
+    domain = domain_from_arrays(comm, **arguments)
+    # On every rank, or a filter that turns warnings into errors would strand the others.
+    domain.split_cells, remarks = comm.bcast(notes)
+    return domain, remarks
+
+
+def clean(raw: RawMesh, *, curved: bool = False, merge: Merge = None) -> CleanMesh:
+    """Check `raw` and reduce it to simplices and their groups. Adds to `raw.warnings`."""
+    blocks = [block for block in raw.blocks if len(block.nodes)]
+    dim = max((block.dim for block in blocks), default=0)
     if dim < 2:
         raise MeshError(
-            "it holds no triangles or tetrahedra "
+            "it holds no triangles or tetrahedra, nor other cells of two or three dimensions "
             "(Gmsh saves only what is in a physical group, so give the domain one too)"
         )
-    for block in raw.blocks:
-        if block.shape.corners > block.dim + 1:
-            raise not_simplices(block.shape.plural)
-    if any(block.dim == dim and block.nodes.shape[1] > dim + 1 for block in raw.blocks):
-        raw.warnings.append("its higher-order cells were straightened: only their corners are used")
-    listed_cells, cell_tags = _simplices(raw, dim)
-    points = _coordinates(raw.points, listed_cells, dim)
+    points, node_sets = _coordinates(raw.points, blocks, dim), raw.node_sets
+    if merge:
+        first = merged_nodes(points, _corners(blocks, dim), merge)
+        blocks = [_renumbered(block, first) for block in blocks]
+        node_sets = {name: first[nodes] for name, nodes in node_sets.items()}
 
-    # A cell is listed once for each of its groups. Keep the file's order.
-    _, first, which = np.unique(_keys(listed_cells), return_index=True, return_inverse=True)
-    cells = listed_cells[np.sort(first)]
-    cell_groups = _groups(raw, dim, np.argsort(np.argsort(first))[which], cell_tags)
+    whole = _corners(blocks, dim)
+    splitter = Splitter(points, whole)
+    cells, members, tags, split = _split_cells(splitter, blocks, whole, raw.warnings)
+    points = splitter.points
+    sides = Sides.of(points, cells)
+    if not len(sides.lone):
+        raise MeshError("the cells overlap: the mesh has no boundary")
+    boundary = sides.rows(sides.lone)
 
-    opposite = [np.delete(np.arange(dim + 1), corner) for corner in range(dim + 1)]
-    sides = cells[:, opposite].reshape(-1, dim)
-    listed_facets, facet_tags = _simplices(raw, dim - 1)
-    keys, listed_keys = np.split(_keys(np.concatenate([sides, listed_facets])), [len(sides)])
-    facet_keys, first, cells_at = np.unique(keys, return_index=True, return_counts=True)
-    if cells_at.max() > 2:
-        raise MeshError(
-            f"its cells overlap: {cells_at.max()} of them share the facet "
-            f"{points[sides[first[cells_at.argmax()]]].tolist()}"
-        )
-    boundary = sides[first[cells_at == 1]]
-    _warn_of_duplicates(raw, points, boundary)
-
-    attached = facet_keys[np.searchsorted(facet_keys[:-1], listed_keys)] == listed_keys
+    facets, facet_tags = _lower(splitter, blocks, dim - 1)
+    attached = belong_to(facets, cells, len(points))
     if not attached.all():
         raw.warnings.append(
             f"{(~attached).sum()} of its {'lines' if dim == 2 else 'triangles'} are no cell's "
             "side and were left out; is a region missing from the file?"
         )
-    facet_groups = _groups(raw, dim - 1, listed_facets[attached], facet_tags[attached])
-    taken = {name for _, name, _ in cell_groups + facet_groups}
-    if any(named_dim in (dim, dim - 1) for named_dim, _ in raw.names) and not taken:
+    mesh = CleanMesh(
+        points,
+        cells,
+        tagged_groups(raw.names, dim, members, tags),
+        tagged_groups(raw.names, dim - 1, facets[attached], facet_tags[attached]),
+        tagged_groups(raw.names, 1, *_lower(splitter, blocks, 1)) if dim == 3 else [],
+        tagged_groups(raw.names, 0, *_lower(splitter, blocks, 0)),
+        split,
+    )
+    named = any(name for _, name, _ in mesh.cell_groups + mesh.facet_groups)
+    if any(at in (dim, dim - 1) and name for (at, _), name in raw.names.items()) and not named:
         raw.warnings.append(
             "it names groups, but no element is in one "
             "(Gmsh's format 2.2 loses them with Mesh.SaveAll=1; use 4.1)"
         )
-    for name, nodes in raw.node_sets.items():
-        spanned = boundary[np.isin(boundary, nodes).all(axis=1)]
-        if len(spanned) and name not in taken:
-            facet_groups.append((_spare_number(facet_groups), name, spanned))
-    return CleanMesh(points, cells, cell_groups, facet_groups)
+    add_node_sets(mesh, node_sets, boundary[:, :-1], whole)
+    if merge is not False:
+        raw.warnings += describe_cuts(points, boundary, [rows for *_, rows in mesh.facet_groups])
+    higher = [b for b in blocks if b.dim == dim and b.nodes.shape[1] > b.shape.corners]
+    if curved:
+        _keep_curves(mesh, sides, higher)
+    if higher and (mesh.curved_edges is None or not len(mesh.curved_edges)):
+        raw.warnings.append("its higher-order cells were straightened: only their corners are used")
+    return mesh
 
 
-def _simplices(raw: RawMesh, dim: int) -> tuple[Ints, Ints]:
-    """The corners and the tag of every listed simplex of one dimension."""
-    blocks = [block for block in raw.blocks if block.dim == dim]
-    none = np.empty((0, dim + 1), np.int64)
-    corners = np.concatenate([none, *(block.nodes[:, : dim + 1] for block in blocks)])
-    tags = np.concatenate([none[:, 0], *(np.broadcast_to(b.tags, len(b.nodes)) for b in blocks)])
-    undefined = (corners < 0) | (corners >= len(raw.points))
-    if undefined.any():
-        raise MeshError(f"node {corners[undefined][0]} is used but not defined")
-    return corners, tags
+def _corners(blocks: list[Block], dim: int) -> Cells:
+    """The corners of the elements of one dimension, shape by shape."""
+    by_shape: dict[Shape, list[Ints]] = {}
+    for block in (block for block in blocks if block.dim == dim):
+        by_shape.setdefault(block.shape, []).append(block.nodes[:, : block.shape.corners])
+    return [(shape, np.concatenate(rows, dtype=np.int64)) for shape, rows in by_shape.items()]
 
 
-def _coordinates(points: Floats, cells: Ints, dim: int) -> Floats:
+def _tags(blocks: list[Block], shape: Shape) -> Ints:
+    return np.concatenate(
+        [np.broadcast_to(block.tags, len(block.nodes)) for block in blocks if block.shape == shape]
+    )
+
+
+def _renumbered(block: Block, numbers: Ints) -> Block:
+    nodes, corners = block.nodes.copy(), block.shape.corners
+    nodes[:, :corners] = numbers[nodes[:, :corners]]
+    return replace(block, nodes=nodes)
+
+
+def _split_cells(
+    splitter: Splitter, blocks: list[Block], whole: Cells, warnings: list[str]
+) -> tuple[Ints, Ints, Ints, dict[str, int]]:
+    """The simplices, pairs of a simplex and a tag, and the numbers of cells that were split."""
+    cells: list[Ints] = []
+    members, tags, split, empty = [], [], Counter[str](), 0
+    for shape, listed in whole:
+        # A cell is listed once for each of its groups. Keep the file's order.
+        first, which = first_listings(listed)
+        simplices, parents = splitter.split(shape, listed[first])
+        counts = np.bincount(parents, minlength=len(first))
+        starts = sum(map(len, cells)) + np.cumsum(counts) - counts
+        own = _tags(blocks, shape)
+        own, which = own[own != NO_GROUP], which[own != NO_GROUP]
+        members.append(ranges(starts[which], counts[which]))
+        tags.append(own.repeat(counts[which]))
+        cells.append(simplices)
+        empty += int((counts == 0).sum())
+        if not shape.is_simplex:
+            split[shape.plural] += int((counts > 0).sum())
+    if not sum(map(len, cells)):
+        raise MeshError("all its cells are degenerate: they repeat their nodes")
+    if empty:
+        warnings.append(f"{empty} of its cells have too few different nodes and were left out")
+    return np.concatenate(cells), np.concatenate(members), np.concatenate(tags), dict(+split)
+
+
+def _lower(splitter: Splitter, blocks: list[Block], dim: int) -> tuple[Ints, Ints]:
+    """The simplices of the listed facets, edges or points, and the tag of each."""
+    simplices, tags = [np.empty((0, dim + 1), np.int64)], [np.empty(0, np.int64)]
+    for shape, corners in _corners(blocks, dim):
+        parts, parents = splitter.split(shape, corners)
+        # The collapsed side of a cell is no facet, and nothing is lost with it.
+        proper = (np.diff(np.sort(parts, axis=1)) != 0).all(axis=1)
+        simplices.append(parts[proper])
+        tags.append(_tags(blocks, shape)[parents[proper]])
+    return np.concatenate(simplices), np.concatenate(tags)
+
+
+def _keep_curves(mesh: CleanMesh, sides: Sides, higher: list[Block]) -> None:
+    """Note the middles of the edges on the boundary, in facet groups and between regions."""
+    regions = encode_groups(len(mesh.cells), mesh.cell_groups)[0][sides.paired % len(mesh.cells)]
+    outer = np.concatenate([sides.lone, sides.paired[0, regions[0] != regions[1]]])
+    facets = np.concatenate([sides.rows(outer)[:, :-1], *(rows for *_, rows in mesh.facet_groups)])
+    edges = unique_rows(facets[:, list(combinations(range(facets.shape[1]), 2))].reshape(-1, 2))
+    second = [(b.shape, b.nodes) for b in higher if b.nodes.shape[1] in b.shape.quadratic]
+    for _, nodes in second:
+        _check_defined(nodes, len(mesh.points))
+    mesh.curved_edges, mesh.curved_midpoints = edge_middles(mesh.points, second, edges)
+    if not np.isfinite(mesh.curved_midpoints).all():
+        raise MeshError("it has NaN or infinite coordinates in the middle of an edge")
+
+
+def _check_defined(nodes: Ints, count: int) -> None:
+    if not 0 <= nodes.min() <= nodes.max() < count:
+        raise MeshError(f"node {nodes[(nodes < 0) | (nodes >= count)][0]} is used but not defined")
+
+
+def _coordinates(points: Floats, blocks: list[Block], dim: int) -> Floats:
     """The coordinates without a constant z."""
-    is_used = np.zeros(len(points), bool)
-    is_used[cells] = True
-    used = points[is_used]
+    corners = [(block.dim, block.nodes[:, : block.shape.corners]) for block in blocks]
+    for _, nodes in corners:
+        _check_defined(nodes, len(points))
+    used = points[marks(len(points), *(nodes for own, nodes in corners if own == dim))]
     if not np.isfinite(used).all():
         bad = used[~np.isfinite(used).all(axis=1)][0]
         raise MeshError(f"it has NaN or infinite coordinates, as in the node {bad.tolist()}")
@@ -103,61 +214,7 @@ def _coordinates(points: Floats, cells: Ints, dim: int) -> Floats:
         rounding = _PLANAR * np.ptp(used, axis=0).max() + 8 * np.spacing(np.abs(z).max())
         if np.ptp(z) > rounding:
             raise MeshError(
-                f"its triangles form a surface in 3D (z runs from {z.min():g} to {z.max():g}); "
-                "a 2D mesh must lie in a plane of constant z, and a 3D mesh needs tetrahedra"
+                f"its cells form a surface in 3D (z runs from {z.min():g} to {z.max():g}); "
+                "a 2D mesh must lie in a plane of constant z, and a 3D mesh needs solid cells"
             )
-    return points[:, :dim]
-
-
-def _keys(simplices: Ints) -> Ints:
-    """One integer a simplex, equal where the corners are the same in any order."""
-    base = int(simplices.max()) + 1
-    keys, *columns = np.sort(simplices, axis=1).T
-    for column in columns:
-        if (int(keys.max()) + 1) * base >= 2**63:
-            keys = np.unique(keys, return_inverse=True)[1]
-        keys = keys * base + column
-    return keys
-
-
-def _groups(raw: RawMesh, dim: int, members: Ints, tags: Ints) -> list[Group]:
-    order = np.argsort(tags)
-    numbers, starts = np.unique(tags[order], return_index=True)
-    by_number = dict(zip(numbers.tolist(), np.split(members[order], starts)[1:], strict=True))
-    by_number.pop(NO_GROUP, None)
-    if list(by_number) == [0] and (dim, 0) not in raw.names:  # a column of zeros says nothing
-        return []
-    by_name: dict[str, list[int]] = {}
-    for number in by_number:
-        if name := raw.names.get((dim, number)):
-            by_name.setdefault(name, []).append(number)
-    own_names = {named[0]: name for name, named in by_name.items() if len(named) == 1}
-    groups = [(number, own_names.get(number), rows) for number, rows in by_number.items()]
-    # A name on several numbers, as is usual in Netgen, becomes a further group that joins them.
-    for name, named in by_name.items():
-        if len(named) > 1:
-            joined = np.concatenate([by_number[number] for number in named])
-            groups.append((_spare_number(groups), name, joined))
-    return groups
-
-
-def _spare_number(groups: list[Group]) -> int:
-    return 1 + max((number for number, _, _ in groups), default=0)
-
-
-def _warn_of_duplicates(raw: RawMesh, points: Floats, boundary: Ints) -> None:
-    """Cells that meet in duplicate nodes are not joined, so their facets count as boundary."""
-    from scipy.spatial import KDTree  # Slow to import, and only rank 0 needs it.
-
-    if not len(boundary):
-        raise MeshError("its cells overlap: the mesh has no boundary")
-    edges = np.linalg.norm(points[boundary] - points[np.roll(boundary, 1, axis=1)], axis=2)
-    nodes = points[np.unique(boundary)]
-    distances = KDTree(nodes).query(nodes, k=[2])[0][:, 0]
-    doubled = distances <= _COINCIDENT * edges.min()
-    if doubled.any():
-        raw.warnings.append(
-            f"it has unmerged duplicate nodes ({doubled.sum()} coincide with another, as at "
-            f"{nodes[doubled][0].tolist()}), so it is cut open there; unless that is meant as a "
-            "slit, merge them (in Gmsh: Coherence Mesh)"
-        )
+    return np.ascontiguousarray(points[:, :dim], np.float64)

@@ -7,12 +7,11 @@ from pathlib import Path
 from mpi4py import MPI
 
 from dolfinx_fosls.common.files import PathLike
-from dolfinx_fosls.common.parallel import on_root
 from dolfinx_fosls.errors import FoslsError, InputError, MeshError, warn
-from dolfinx_fosls.mesh.arrays import domain_from_arrays
+from dolfinx_fosls.mesh.cells.merging import Merge
 from dolfinx_fosls.mesh.domain import Domain
 from dolfinx_fosls.mesh.reading import abaqus, gmsh, medit, netgen, scanning, via_meshio, xdmf
-from dolfinx_fosls.mesh.reading.cleaning import CleanMesh, clean
+from dolfinx_fosls.mesh.reading.cleaning import domain_from_raw
 from dolfinx_fosls.mesh.reading.raw import RawMesh
 
 # Extension -> parser of (bytes, the file's folder, the name of the tag array).
@@ -30,9 +29,13 @@ _ALIASES = {".msh2": ".msh", ".msh22": ".msh", ".msh4": ".msh", ".msh41": ".msh"
 
 
 def read_mesh(
-    path: PathLike, comm: MPI.Comm = MPI.COMM_WORLD, *, tag_array: str | None = None
+    path: PathLike,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+    *,
+    tag_array: str | None = None,
+    merge: Merge = None,
 ) -> Domain:
-    """Read triangles or tetrahedra with their regions and boundary groups. Collective.
+    """Read a mesh with its groups, and split its cells into simplices. Collective.
 
     Args:
         path: A Gmsh (.msh), XDMF (.xdmf), VTK (.vtu, .vtk), Medit (.mesh, .meshb), Abaqus (.inp)
@@ -40,32 +43,29 @@ def read_mesh(
         comm: The ranks to spread the mesh over.
         tag_array: For XDMF and VTK, the cell array that holds the tags. By default the only
             integer array, or one with a customary name.
+        merge: True joins duplicate nodes, and a number joins nodes up to that distance. False
+            says that the mesh is meant to be cut open where cells touch without being joined.
 
     Raises:
         FileError: The file is missing or unreadable.
-        MeshError: It is damaged, or holds other cells, degenerate cells or a surface in 3D.
+        MeshError: It is damaged, or holds degenerate or folded cells or a surface in 3D.
 
     Warns:
-        FoslsWarning: Curved cells were straightened, nodes are duplicated, or facets belong to
-            no cell.
+        FoslsWarning: Curved cells were straightened, nodes are duplicated or hang, or facets
+            belong to no cell.
     """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"read_mesh takes a path, not {type(path).__name__}")
     try:
-        mesh, remarks = on_root(comm, lambda: _read(Path(path), tag_array)) or (None, [])
-        if mesh is None:
-            domain = domain_from_arrays(comm, None, None)
-        else:
-            domain = domain_from_arrays(comm, **vars(mesh))
+        domain, remarks = domain_from_raw(comm, lambda: _read(Path(path), tag_array), merge=merge)
     except MeshError as error:
         raise MeshError(f"cannot use {path}: {error}") from error.__cause__
-    # On every rank, or a filter that turns warnings into errors would strand the others.
-    for remark in comm.bcast(remarks):
+    for remark in remarks:
         warn(f"{path}: {remark}")
     return domain
 
 
-def _read(path: Path, tag_array: str | None) -> tuple[CleanMesh, list[str]]:
+def _read(path: Path, tag_array: str | None) -> RawMesh:
     suffix = Path(path.name.lower().removesuffix(".gz")).suffix
     suffix = _ALIASES.get(suffix, suffix)
     if suffix not in _PARSERS and path.is_file():
@@ -83,4 +83,4 @@ def _read(path: Path, tag_array: str | None) -> tuple[CleanMesh, list[str]]:
         raise
     except Exception as error:  # whatever else damage makes a parser trip over
         raise MeshError(f"it is truncated or damaged ({type(error).__name__}: {error})") from error
-    return clean(raw), raw.warnings
+    return raw

@@ -12,7 +12,7 @@ import pytest
 from mesh_files import FILES, msh, region, side
 
 import dolfinx_fosls as fosls
-from dolfinx_fosls.mesh.reading.cleaning import _keys
+from dolfinx_fosls.mesh.cells.simplices import keys_of
 
 TEXT = ["strip_22.msh", "strip_41.msh", "strip.vtk", "strip.mesh", "strip.inp", "strip.vol"]
 CONVERTED = ["strip.vtu", "strip.xdmf"]
@@ -145,5 +145,5 @@ def test_a_decimal_comma_is_named(read):
 def test_keys_of_simplices_do_not_overflow():
     # In plain 64-bit arithmetic, these rows' first entries would be lost.
     top = 2**32 - 1
-    keys = _keys(np.array([[0, 7, 8, top], [1, 7, 8, top], [top, 8, 7, 0]]))
+    keys = keys_of(np.array([[0, 7, 8, top], [1, 7, 8, top], [top, 8, 7, 0]]))
     assert keys[0] == keys[2] != keys[1]
