@@ -40,7 +40,7 @@ def run(options: Namespace) -> int:
 
         def describe() -> int:
             mesh = require("dolfinx_fosls.mesh", "reading a mesh")
-            domain = mesh.read_mesh(path, tag_array=options.tag_array)
+            domain = mesh.read_mesh(path, tag_array=options.tag_array, merge=options.merge)
             _print(_mesh(domain), speak=_is_first_rank)
             return 0
 
@@ -79,6 +79,8 @@ def _mesh(domain: "Domain") -> _Facts:
     yield "mesh", f"{domain.dim}D, {vertices:,} vertices"
     yield "bounding box", " x ".join(f"[{a:.6g}, {b:.6g}]" for a, b in domain.bounding_box.T)
     yield "cells", _extent(domain, domain.dim, domain.cells(), shape)
+    if domain.split_cells:
+        yield "split from", ", ".join(f"{n:,} {shapes}" for shapes, n in domain.split_cells.items())
     yield "boundary", _extent(domain, domain.dim - 1, domain.facets(), sides)
     for number in domain.cell_numbers:
         extent = _extent(domain, domain.dim, domain.cells(number), shape)

@@ -22,6 +22,7 @@ from dolfinx_fosls.cli.pde_options import (
     flag,
 )
 
+_MERGE = "join duplicate nodes, or keep them apart as a slit (default: warn)"
 _DOMAINS = ("rectangle", "box", "l-shape", "fichera", "cook", "interval")
 _EXAMPLES = """examples:
   fosls solve poisson --domain l-shape --f 1 --accuracy 0.02 -o result
@@ -131,6 +132,7 @@ def _parser() -> argparse.ArgumentParser:
     info.set_defaults(parser=info)
     info.add_argument("file", type=Path, nargs="?", help="without it, the installation")
     info.add_argument("--tag-array", metavar="NAME", help="the cell array with tags (XDMF, VTK)")
+    info.add_argument("--merge", action=argparse.BooleanOptionalAction, help=_MERGE)
     return parser
 
 
@@ -168,6 +170,7 @@ def _add_domain(parser: argparse.ArgumentParser, name: str) -> None:
     source("--mesh", type=Path, metavar="FILE", help="Gmsh, XDMF, VTK, Medit, Abaqus or Netgen")
     source("--domain", choices=_DOMAINS, help=f"a stock domain (default {PROBLEMS[name].domain})")
     add("--tag-array", metavar="NAME", help="the cell array with tags (XDMF, VTK)")
+    add("--merge", action=argparse.BooleanOptionalAction, help=_MERGE)
     add(
         "--n",
         type=_several(_whole(1)),
