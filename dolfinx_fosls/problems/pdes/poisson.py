@@ -23,7 +23,7 @@ from dolfinx_fosls.problems.forms.symbolic import Expr
 from dolfinx_fosls.problems.pdes.base import StationaryPDE
 from dolfinx_fosls.problems.physics.axisymmetry import Coordinates
 from dolfinx_fosls.problems.physics.bounds import Bound, poincare_length
-from dolfinx_fosls.problems.physics.diffusion import Diffusion
+from dolfinx_fosls.problems.physics.diffusion import Conductivity, Diffusion
 from dolfinx_fosls.problems.physics.impedance import impedances
 from dolfinx_fosls.problems.physics.transport import Transport
 from dolfinx_fosls.problems.spaces import H1, L2, FullFlux, Hdiv, Space
@@ -67,26 +67,29 @@ class Poisson(StationaryPDE):
         return {"u": H1(), "sigma": Hdiv()}
 
     def spaces_on(self, context: Context) -> dict[str, Space]:
-        conserves = self._conserves(self.axisymmetric) and not self._transports
-        if conserves and _is_stretched(context, self._coefficient(context)):
+        if self._transports or self.conservative is False:
+            return self.spaces(context.dim)
+        a = Conductivity.of(context, self.a)
+        if self._balances(a) and _is_stretched(context, a):
             return {"u": H1(), "sigma": FullFlux()}
         return self.spaces(context.dim)
 
-    def _coefficient(self, context: Context) -> Coefficient:
-        return context.coefficient(self.a, "a", (), (context.dim, context.dim))
+    def _balances(self, a: Conductivity) -> bool:
+        return self._conserves(by_default=self.axisymmetric or a.fades or self._transports)
 
     def formulate(self, context: Context) -> Formulation:
         coordinates = Coordinates(context, self.axisymmetric)
-        f, a = context.data(self.f, "f"), self._coefficient(context)
+        f, a = context.data(self.f, "f"), Conductivity.of(context, self.a)
         length = context.length(self.length)
         boundary = split_boundary(self.bcs, context.domain, also=[Robin])
         boundary = coordinates.with_closed_axis(boundary)
+        a.require_fading_at_walls(boundary)
         robin = impedances(context, boundary, density=coordinates.density)
         diffusion = Diffusion(coordinates, boundary, robin, a, f)
         if self._transports:
-            return Transport(diffusion, self.b, self.c).formulation(length, self._conserves())
+            return Transport(diffusion, self.b, self.c).formulation(length, self._balances(a))
         boundary.require_dirichlet("u is determined only up to a constant")
-        return _pure_diffusion(diffusion, length, self._conserves(coordinates.axisymmetric))
+        return _pure_diffusion(diffusion, length, self._balances(a))
 
 
 def _pure_diffusion(diffusion: Diffusion, length: float, conserves: bool) -> Formulation:

@@ -52,7 +52,7 @@ class Bound:
             and self.coordinates.context.degree == 1
             and not all(is_constant(condition.value) for condition in self.boundary.neumann)
         )
-        return not (shares.misses_coefficient or loses_inflow)
+        return not (shares.misses_coefficient or self.a.fades or loses_inflow)
 
     def oscillation(self, shares: Shares) -> np.ndarray:
         """The most that data with mean zero on each owned cell and facet adds to the error."""

@@ -127,6 +127,8 @@ class Transport:
             outflow = ufl.dot(self.b, self.normal)
             return [(outflow * (outlet.value - u), outlet.measure) for outlet in self.outlets]
 
+        # At an outlet neither field is held, so integrating by parts leaves a term there.
+        conjugates = None if self.outlets else ("sigma", "u")
         peclet = self.speed * length / self.a.low
         findings = Findings(may_hide_error=True, objection=self._objection(peclet))
         return Formulation(
@@ -134,7 +136,7 @@ class Transport:
             residuals,
             Traits(self.a.contrast, length, peclet=peclet),
             error,
-            conservative=Constrained(objective, laws, ("sigma", "u")) if conserves else None,
+            conservative=Constrained(objective, laws, conjugates) if conserves else None,
             review=lambda _: findings,
             axisymmetric=self.coordinates.axisymmetric,
             layer_flux=layer_flux,
