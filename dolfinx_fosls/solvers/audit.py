@@ -7,6 +7,7 @@ from typing import Any, Self
 
 from dolfinx_fosls.errors import SolverError, warn
 from dolfinx_fosls.problems.forms.discretization import Discretization
+from dolfinx_fosls.solvers.measuring.boundary_data import support_warning
 from dolfinx_fosls.solvers.measuring.estimator import Estimator, Measurement
 from dolfinx_fosls.solvers.minimiser import ALGEBRAIC_TOL, Minimiser
 from dolfinx_fosls.solvers.solution import Solution
@@ -43,6 +44,11 @@ class Auditor(ExitStack):
                 solution = replace(solution, audit=replace(solution.audit, objection=objection))
         if solution.audit.objection:
             warn(solution.audit.objection)
+        indicators = solution.error_indicators
+        if indicators is not None and (
+            text := support_warning(estimator.discretization, indicators)
+        ):
+            warn(text)
         return solution
 
     def _conservative(self, solution: Solution) -> Solution:

@@ -229,4 +229,6 @@ def _operator_digest(forms: Forms) -> bytes:
             digest.update(np.asarray(array).tobytes())
     for dofs in forms.lagrangian.fixed.values():
         digest.update(dofs.tobytes() + b"|")
+    for ties in (fixed.ties for fixed in forms.discretization.essential.values() if fixed.ties):
+        digest.update(ties.dofs.tobytes() + ties.held.tobytes())
     return digest.digest()

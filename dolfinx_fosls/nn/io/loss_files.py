@@ -3,15 +3,22 @@
 import json
 from typing import Any
 
+import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_fosls.common.tensor_file import Arrays, Format, encode
+from dolfinx_fosls.common.tensor_file import Arrays, Contents, Format, encode
 from dolfinx_fosls.nn.io.packing import WRITTEN_BY, expect, pack_space, unpack_space
 from dolfinx_fosls.nn.losses.functional import Functional
 from dolfinx_fosls.nn.losses.parameters import ParameterTerms
 from dolfinx_fosls.nn.losses.residual_map import ResidualMap
 
-LOSS = Format("loss", entries=("structure",), migrations=())
+
+def _add_ties(contents: Contents) -> None:
+    contents.arrays["ties.data"] = np.zeros(0)
+    contents.arrays["ties.row"] = contents.arrays["ties.col"] = np.zeros(0, dtype=np.int64)
+
+
+LOSS = Format("loss", entries=("structure",), migrations=(_add_ties,))
 
 # Array names by the prefix that they have in the file.
 _ARRAYS = {
@@ -19,13 +26,15 @@ _ARRAYS = {
     "residuals.": ("cells", "remainder"),
     "matrix.": ("data", "indices", "indptr"),
     "family.": ("ranges", "owners", "powers", "products"),
+    "ties.": ("data", "row", "col"),
 }
 
 
 def encode_loss(functional: Functional) -> bytes:
     """The whole file."""
     structure, arrays = pack_space(functional.space)
-    holders = (functional, functional.residuals, functional.residuals.matrix, functional.terms)
+    residuals = functional.residuals
+    holders = (functional, residuals, residuals.matrix, functional.terms, functional.ties)
     for holder, (prefix, names) in zip(holders, _ARRAYS.items(), strict=True):
         arrays |= {prefix + name: getattr(holder, name) for name in names}
     text = json.dumps(structure | {"parameters": functional.terms.names})
@@ -34,7 +43,7 @@ def encode_loss(functional: Functional) -> bytes:
 
 def unpack_functional(structure: dict[str, Any], arrays: Arrays) -> Functional:
     """The functional of a file. Raises ValueError or LookupError if the parts do not fit."""
-    own, by_cell, entries, by_term = (
+    own, by_cell, entries, by_term, (weights, *places) = (
         [arrays[prefix + name] for name in names] for prefix, names in _ARRAYS.items()
     )
     space, terms = (
@@ -54,4 +63,5 @@ def unpack_functional(structure: dict[str, Any], arrays: Arrays) -> Functional:
     matrix = sp.csr_array(tuple(entries), shape=(len(cells), free + terms.products.shape[1] + 1))
     matrix.check_format(full_check=True)
     residuals = ResidualMap(matrix, cells, remainder)
-    return Functional(space, fixed, fixed_values, pinned, cell_order, residuals, terms)
+    ties = sp.coo_array((weights, tuple(places)), shape=(len(fixed) - free, free))
+    return Functional(space, fixed, fixed_values, ties, pinned, cell_order, residuals, terms)

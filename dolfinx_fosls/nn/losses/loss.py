@@ -112,7 +112,11 @@ class Loss(StoredModule):
         """Add the essential values: differentiably, the `coefficients` of `to_network`."""
         free, factors = self._arguments(coefficients, parameters)
         order = np.argsort(np.argsort(self._functional.fixed, kind="stable"))
-        return torch.cat([free, self._fixed_values(factors)], dim=-1)[..., order]
+        fixed, ties = self._fixed_values(factors), self._functional.ties
+        if ties.nnz:
+            rows, columns = (torch.tensor(i, device=free.device).long() for i in ties.coords)
+            fixed = fixed.index_add(-1, rows, free[..., columns] * free.new_tensor(ties.data))
+        return torch.cat([free, fixed], dim=-1)[..., order]
 
     def to_network(self, coefficients: Any, parameters: Any = None) -> FunctionNetwork:
         """The network of all fields, with a copy of one vector of free coefficients."""

@@ -22,9 +22,10 @@ from dolfinx_fosls.problems.boundary.kinds import Robin as Robin
 from dolfinx_fosls.problems.boundary.kinds import Slip as Slip
 from dolfinx_fosls.problems.boundary.kinds import as_conditions as as_conditions
 from dolfinx_fosls.problems.boundary.locating import Facets as Facets
+from dolfinx_fosls.problems.boundary.locating import Support, only_supports, two_conditions
 from dolfinx_fosls.problems.boundary.locating import locate as locate
-from dolfinx_fosls.problems.boundary.locating import two_conditions
 from dolfinx_fosls.problems.boundary.planes import PARALLEL, complement, flat_parts, sides_of
+from dolfinx_fosls.problems.boundary.supports import reactions
 
 
 @dataclass(frozen=True)
@@ -35,21 +36,25 @@ class Boundary:
 
     Attributes:
         impedance: The conditions that tie the flux to u, which are residuals and not essential.
+        supports: The conditions on u at points and along edges.
+        reactions: Where the flux takes up the forces of those.
     """
 
     domain: Domain
     dirichlet: list[Condition]
     neumann: list[Condition]
     impedance: list[Condition] = field(default_factory=list)
+    supports: list[Condition] = field(default_factory=list)
+    reactions: list[Condition] = field(default_factory=list)
 
     def impose(self, spaces: Mapping[str, Any]) -> dict[str, Any]:
         """The spaces with the Dirichlet conditions on "u" and the Neumann ones on "sigma"."""
-        conditions = {"u": self.dirichlet, "sigma": self.neumann}
+        conditions = {"u": self.dirichlet + self.supports, "sigma": self.neumann + self.reactions}
         return {name: replace(V, bcs=conditions.get(name, [])) for name, V in spaces.items()}
 
     def require_dirichlet(self, consequence: str) -> None:
         """Refuse a mesh with a connected part that has no Dirichlet facet."""
-        if not (holding := self.dirichlet + self.impedance):
+        if not (holding := self.dirichlet + self.impedance + self.reactions):
             raise InputError(f"no Dirichlet condition: {consequence}")
         if self.neumann and not every_part_touches(self.domain, facets_of(holding)):
             raise InputError(
@@ -90,9 +95,12 @@ def split_boundary(
     `also` lists the kinds that the PDE takes besides `Dirichlet` and `Neumann`. One that takes
     `Slip` has a vector u, whose components can be held one by one.
     """
-    whole = domain.facets(None) if whole is None else whole
+    anywhere, whole = whole is None, domain.facets(None) if whole is None else whole
     given = [Dirichlet(0.0)] if bcs is None else as_conditions(bcs, Dirichlet, Neumann, *also)
-    located = locate(given, domain, whole)
+    located = locate(given, domain, whole, anywhere=anywhere)
+    supports = [condition for condition in located if isinstance(condition.on, Support)]
+    if supports and Slip not in also:
+        raise only_supports(supports[0].on.origin)
     for place in (c.on for c in located if c.on.directions is not None):
         if Slip not in also:
             raise InputError(
@@ -111,12 +119,16 @@ def split_boundary(
         loads.append(Neumann(0.0, Facets(rest)))
     if partial:
         loads = [part for load in loads for part in _on_free_components(load, partial, domain)]
-    return Boundary(domain, held, loads, impedance)
+    sprung = facets_of(impedance)
+    forces: list[Condition] = [r for c in supports for r in reactions(domain, c.on, held, sprung)]
+    if any_rank(domain.comm, not np.isin(facets_of(held), whole).all()):
+        raise InputError("a Dirichlet condition selects facets inside the domain")
+    return Boundary(domain, held, loads, impedance, supports, forces)
 
 
 def _held(condition: Condition, domain: Domain) -> Iterator[Condition]:
     """What a condition says of u, with one set of directions each."""
-    if isinstance(condition, Dirichlet):
+    if isinstance(condition, Dirichlet) and not isinstance(condition.on, Support):
         yield condition
     elif isinstance(condition, Slip | Outflow):
         for facets, normal in flat_parts(domain, condition.on):

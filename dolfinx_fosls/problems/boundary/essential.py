@@ -1,6 +1,7 @@
 """Essential conditions as fixed values of degrees of freedom."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import ufl
@@ -12,8 +13,9 @@ from dolfinx_fosls.mesh import Domain
 from dolfinx_fosls.mesh.domain import cell_facets
 from dolfinx_fosls.mesh.functions import new_function
 from dolfinx_fosls.problems.boundary.kinds import Condition, Pressure
-from dolfinx_fosls.problems.boundary.locating import locate
-from dolfinx_fosls.problems.boundary.planes import Sides, sides_of
+from dolfinx_fosls.problems.boundary.locating import Support, locate
+from dolfinx_fosls.problems.boundary.planes import facet_dofs, sides_of
+from dolfinx_fosls.problems.boundary.supports import Reaction, release
 from dolfinx_fosls.problems.boundary.ties import Demand, FixedDofs, combine, simplified
 from dolfinx_fosls.problems.data import callables, sampling
 from dolfinx_fosls.problems.data.callables import Shape
@@ -33,11 +35,16 @@ from dolfinx_fosls.problems.spaces import H1, Hdiv, Space
 def constrain(context: Context, name: str, field: Space, space: fem.FunctionSpace) -> FixedDofs:
     """Impose a field's conditions. Where two meet, in a vertex or an edge, the later one wins."""
     domain = context.domain
-    if not field.bcs:
+    conditions = locate(field.bcs, domain, domain.facets(None)) if field.bcs else []
+    bearings = [condition.on for condition in conditions if isinstance(condition, Reaction)]
+    setting = [condition for condition in conditions if not isinstance(condition, Reaction)]
+    demands = [_demand(context, name, field, space, condition) for condition in setting]
+    if not demands:
         return FixedDofs(np.zeros(0, dtype=np.int32), np.zeros(0))
-    conditions = locate(field.bcs, domain, domain.facets(None))
-    demands = [_demand(context, name, field, space, condition) for condition in conditions]
-    if any(condition.on.directions is not None for condition in conditions):
+    if bearings:
+        ties, lifted = release(domain, space, combine(demands), bearings)
+        return replace(simplified(domain.comm, ties), reactions=lifted)
+    if any(condition.on.directions is not None for condition in setting):
         return simplified(domain.comm, combine(demands))
     dofs, values = (np.concatenate([d[i].ravel() for d in reversed(demands)]) for i in (0, 1))
     dofs, last = np.unique(dofs, return_index=True)
@@ -53,8 +60,11 @@ def _demand(
     if isinstance(field, Hdiv):
         dofs = facet_dofs(space, sides_of(domain, place.indices))
     else:
-        domain.mesh.topology.create_connectivity(domain.dim - 1, domain.dim)
-        nodes = fem.locate_dofs_topological(space, domain.dim - 1, place.indices)
+        dim, entities = domain.dim - 1, place.indices
+        if isinstance(place, Support):
+            dim, entities = place.dim, place.entities
+        domain.mesh.topology.create_connectivity(dim, domain.dim)
+        nodes = fem.locate_dofs_topological(space, dim, entities)
         dofs = block * nodes[:, None] + np.arange(block)
     directions = np.eye(dofs.shape[1])
     if place.directions is not None:
@@ -74,13 +84,6 @@ def _demand(
     if any_rank(domain.comm, not np.isfinite(values).all()):
         raise InputError(f"{label} has NaN or infinite values")
     return Demand(dofs, values, directions)
-
-
-def facet_dofs(space: fem.FunctionSpace, sides: Sides) -> np.ndarray:
-    """Those of a space in H(div) on each side, row after row."""
-    dim, layout = space.mesh.topology.dim, space.dofmap.dof_layout
-    table = np.array([layout.entity_dofs(dim - 1, place) for place in range(dim + 1)])
-    return space.dofmap.list[sides.cells[:, None], table[sides.places]]
 
 
 def normal_flux(context: Context, condition: Condition, label: str, shape: Shape) -> Expr:

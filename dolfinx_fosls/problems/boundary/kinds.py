@@ -34,6 +34,7 @@ class Dirichlet(Condition):
     """The value of the primal field; its tangential part in H(curl).
 
     A component of a displacement or velocity that is None is free, as in `(0.0, None)`.
+    Such a field can also be held at points and along edges: `on` may then be coordinates.
     """
 
 

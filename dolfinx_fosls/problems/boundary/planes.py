@@ -6,7 +6,7 @@ from itertools import combinations
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import la
+from dolfinx import fem, la
 
 from dolfinx_fosls.errors import UnsupportedError
 from dolfinx_fosls.mesh import Domain
@@ -41,6 +41,9 @@ class Sides:
     normals: np.ndarray
     areas: np.ndarray
 
+    def __getitem__(self, chosen: np.ndarray) -> "Sides":
+        return Sides(*(array[chosen] for array in vars(self).values()))
+
 
 def sides_of(domain: Domain, facets: np.ndarray, *, owned: bool = False) -> Sides:
     """Of all local cells, or of the owned ones."""
@@ -56,6 +59,13 @@ def sides_of(domain: Domain, facets: np.ndarray, *, owned: bool = False) -> Side
     outward = np.sign(np.einsum("ij,ij->i", normals, corners[:, 0] - points[is_opposite]))
     normals *= (outward / areas)[:, None]
     return Sides(cells, places, table[cells, places], corners, normals, areas)
+
+
+def facet_dofs(space: fem.FunctionSpace, sides: Sides) -> np.ndarray:
+    """Those of a space in H(div) on each side, row after row."""
+    dim, layout = space.mesh.topology.dim, space.dofmap.dof_layout
+    table = np.array([layout.entity_dofs(dim - 1, place) for place in range(dim + 1)])
+    return space.dofmap.list[sides.cells[:, None], table[sides.places]]
 
 
 def flat_parts(domain: Domain, place: Facets) -> list[tuple[np.ndarray, np.ndarray]]:

@@ -44,11 +44,20 @@ class FixedDofs:
         dofs: Those that are fixed one by one: local, unrolled, sorted, ghosts included.
         values: Theirs.
         ties: Of other ones; None if no rank has any.
+        reactions: Combinations that would have these values if supports bore no load.
     """
 
     dofs: np.ndarray
     values: np.ndarray
     ties: Ties | None = None
+    reactions: Ties | None = None
+
+    def holds_same(self, other: "FixedDofs") -> bool:
+        """Whether the two differ in their values at most, on this rank."""
+        mine, theirs = (
+            [f.dofs, *((f.ties.dofs, f.ties.held) if f.ties else ())] for f in (self, other)
+        )
+        return len(mine) == len(theirs) and all(map(np.array_equal, mine, theirs))
 
     def impose(self, array: np.ndarray) -> None:
         """Change a function's local values so that they meet the conditions."""

@@ -12,6 +12,7 @@ from dolfinx_fosls.nn.losses.parameters import ParameterTerms
 from dolfinx_fosls.nn.losses.residual_map import ResidualMap
 from dolfinx_fosls.problems.forms.discretization import Discretization
 from dolfinx_fosls.translate.losses.decomposition import Sample, Term, decompose
+from dolfinx_fosls.translate.losses.expansion import eliminate
 from dolfinx_fosls.translate.losses.tabulation import Tabulation, compress
 from dolfinx_fosls.translate.networks.coefficients import CoefficientMap
 
@@ -25,13 +26,22 @@ class FunctionalBuilder:
     def __init__(self, discretization: Discretization, mapping: CoefficientMap) -> None:
         self.discretization, self.mapping = discretization, mapping
         self.comm = discretization.domain.comm
-        self.fixed = mapping.mask({n: c.dofs for n, c in discretization.essential.items()})
+        self.fixed, self.expansion = eliminate(discretization, mapping)
+        self._values = self._without_free_part(discretization)
         self.tabulation = Tabulation(discretization)
+
+    def _without_free_part(self, member: Discretization) -> np.ndarray:
+        """Make the free coefficients of its functions zero, and return the fixed ones."""
+        whole = self.mapping.coefficients(member.functions)
+        if any(fixed.ties for fixed in member.essential.values()):
+            whole -= self.expansion @ whole[~self.fixed]
+            for name, function in member.functions.items():
+                function.x.array[:] = self.mapping.matrices[name] @ whole
+        return whole[self.fixed]
 
     def single(self) -> Functional:
         """The functional of the discretization itself."""
-        values = self.mapping.coefficients(self.discretization.functions)[self.fixed]
-        return self._functional(self.tabulation.blocks, values, [], [], np.empty((0, 2)))
+        return self._functional(self.tabulation.blocks, self._values, [], [], np.empty((0, 2)))
 
     def parametric(
         self, member: Callable[[np.ndarray], Discretization], names: list[str], ranges: np.ndarray
@@ -51,17 +61,17 @@ class FunctionalBuilder:
         """A member's blocks without and with only their last column, and its essential values."""
         first, tabulation = self.discretization, Tabulation(member)
         alike = list(member.spaces.items()) == list(first.spaces.items()) and all(
-            np.array_equal(c.dofs, first.essential[n].dofs) for n, c in member.essential.items()
+            c.holds_same(first.essential[n]) for n, c in member.essential.items()
         )
         if any_rank(self.comm, not alike or tabulation.shape != self.tabulation.shape):
             raise UnsupportedError(
                 "the members of a family must have the same fields, the same essential "
                 "boundary and residuals of the same form"
             )
+        values = self._without_free_part(member)
         blocks = tabulation.blocks()
         if any_rank(self.comm, not np.isfinite(blocks).all()):
             raise member.context.blame_non_finite()
-        values = self.mapping.coefficients(member.functions)[self.fixed]
         return [blocks[..., :-1], blocks[..., -1:], values]
 
     def _functional(
@@ -103,8 +113,9 @@ class FunctionalBuilder:
         pinned = np.searchsorted(np.flatnonzero(~self.fixed), firsts)
         residuals = ResidualMap(matrix, cells[rows], np.concatenate(remainders))
         space = mapping.layout.space
+        ties = sp.coo_array(self.expansion[np.flatnonzero(self.fixed)])
         return Functional(
-            space, self.fixed, fixed_values, pinned, cell_order, residuals, parametric
+            space, self.fixed, fixed_values, ties, pinned, cell_order, residuals, parametric
         )
 
     def _local_rows(
@@ -116,7 +127,7 @@ class FunctionalBuilder:
         """
         num_cells, height, width = self.tabulation.shape
         to_local = sp.vstack(list(self.mapping.matrices.values()), format="csr")
-        to_local = sp.block_diag([to_local[:, ~self.fixed], sp.eye_array(1)], format="csr")
+        to_local = sp.block_diag([to_local @ self.expansion, sp.eye_array(1)], format="csr")
         size, last = to_local.shape[0], width - 1
         dofs = np.column_stack([self.tabulation.dofs, np.full(num_cells, size - 1)])
         free = np.diff(to_local.indptr) > 0

@@ -8,7 +8,7 @@ from dolfinx import fem
 
 from dolfinx_fosls.common.parallel import collective_errors
 from dolfinx_fosls.common.text import percentage
-from dolfinx_fosls.errors import InputError
+from dolfinx_fosls.errors import InputError, UnsupportedError
 from dolfinx_fosls.nn import BasisNetwork, FunctionNetwork
 from dolfinx_fosls.nn.fe.mesh_network import construction_for
 from dolfinx_fosls.nn.fe.spaces import ProductSpace
@@ -95,6 +95,11 @@ def basis_network(
     if not isinstance(source, Problem) or domain is None:
         raise InputError("basis_network takes a function space, or a problem and a domain")
     discretization = source.discretize(domain, degree)
+    if any(fixed.ties for fixed in discretization.essential.values()):
+        raise UnsupportedError(
+            "a slanted plane or a support at a point or edge ties shape functions together, so no "
+            "choice of them is a basis; use LeastSquaresLoss and its to_network"
+        )
     mapping = CoefficientMap(discretization.spaces)
     fixed = mapping.mask({name: c.dofs for name, c in discretization.essential.items()})
     space = mapping.layout.space
