@@ -97,7 +97,7 @@ REFUSALS = [
     (Elasticity(f=0, lam=1, mu=1, bcs=[Neumann(0)]), square, "rigid motion"),
     (Elasticity(f=0, lam=1, mu=1, bcs=[Dirichlet(1)]), square, r"must be of shape \(2,\)"),
     (Maxwell(f=0, c=1), square, "needs a 3D mesh"),
-    (Maxwell(f=0, c=0), cube, "c must be positive everywhere or negative"),
+    (Maxwell(f=0, c=lambda x: x[0] - 0.5), cube, "c must be positive or zero everywhere, or"),
     (Maxwell(f=(1, 0), c=1), cube, r"f must be of shape \(3,\)"),
     (Stokes(nu=-1), square, "nu must be positive"),
     (Stokes(bcs=[]), square, "rigid motion"),

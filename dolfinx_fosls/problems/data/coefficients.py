@@ -1,13 +1,17 @@
 """A coefficient and the range of its values."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
+import ufl
+from dolfinx import fem
 
 from dolfinx_fosls.common.parallel import any_rank
 from dolfinx_fosls.errors import InputError
+from dolfinx_fosls.mesh.functions import function_space, new_function
 from dolfinx_fosls.problems.forms.symbolic import Expr
 
 
@@ -38,6 +42,19 @@ class Coefficient:
         return Coefficient(
             factor * self.value, factor * low, factor * high, factor * lowest, factor * highest
         )
+
+    def inverse(self) -> "Coefficient":
+        """Of a positive coefficient."""
+        value = ufl.inv(self.value) if self.value.ufl_shape else 1 / self.value
+        return Coefficient(value, 1 / self.high, 1 / self.low, 1 / self.highest, 1 / self.lowest)
+
+
+def on_cells(mesh: Any, values: np.ndarray) -> fem.Function:
+    """The piecewise constant with these values on the owned cells. Collective."""
+    function = new_function(function_space(mesh, ("DG", 0)))
+    function.x.array[function.function_space.dofmap.list[: len(values), 0]] = values
+    function.x.scatter_forward()
+    return function
 
 
 def with_range(comm: MPI.Comm, value: Expr, samples: np.ndarray, name: str) -> Coefficient:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import ufl
 
 from dolfinx_fosls.problems.boundary.conditions import split_boundary
@@ -92,6 +93,6 @@ class Helmholtz(StationaryPDE):
             Traits(length=length, oscillatory=True),
             error,
             conservative=Constrained(objective, laws) if self._conserves() else None,
-            review=lambda _: review_waves(context, k, 1),
+            review=lambda _: review_waves(context, np.maximum(-k.lowest, k.highest)),
             forcing=Forcing(f, length),
         )

@@ -4,18 +4,15 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_fosls.problems.data.coefficients import Coefficient
 from dolfinx_fosls.problems.data.context import Context
 from dolfinx_fosls.problems.forms.formulation import Findings
 
 _FEWEST_NODES_PER_WAVELENGTH = 3
 
 
-def review_waves(context: Context, coefficient: Coefficient, power: float) -> Findings:
-    """Object to cells that are too long for the wave number |coefficient| ** power."""
-    sizes = context.sizes
-    largest = np.maximum(-coefficient.lowest, coefficient.highest)
-    phases = largest**power * sizes.diameter
+def review_waves(context: Context, wave_numbers: np.ndarray) -> Findings:
+    """Object to cells that are too long for their largest wave numbers."""
+    phases = wave_numbers * context.sizes.diameter
     phase = context.domain.comm.allreduce(float(phases.max(initial=0)), op=MPI.MAX)
     objection = None
     if _FEWEST_NODES_PER_WAVELENGTH * phase > 2 * np.pi * context.degree:

@@ -41,4 +41,6 @@ def gradient_error(
         vector.scatter_forward()
     for condition in locate(discretization.formulation.fields[name].bcs, domain, domain.facets()):
         action.array[fem.locate_dofs_topological(space, domain.dim - 1, condition.on.indices)] = 0
-    return (energies * (action.array[dofs] / diagonal.array[dofs]) ** 2).sum(axis=1)
+    # Where the mass vanishes, a gradient has no energy.
+    amounts = action.array / np.where(diagonal.array > 0, diagonal.array, np.inf)
+    return (energies * amounts[dofs] ** 2).sum(axis=1)
