@@ -70,7 +70,9 @@ def way_to_minimise(difficulty: Difficulty, iterates: bool, options: Mapping[str
     if not needs_definite_matrix(options):
         if iterates and formulation.iterated and difficulty.slowness > _SLOWEST_FOR_CG:
             return "iterated"
-        if formulation.softened and difficulty.exceeds_normal_equations:
+        # The preconditioner for H(div) knows no ties, but the hybridised equations do.
+        is_tied = any(fixed.ties for fixed in difficulty.discretization.essential.values())
+        if formulation.softened and (difficulty.exceeds_normal_equations or (iterates and is_tied)):
             return "softened"
     return "conservative"
 

@@ -17,7 +17,7 @@ from dolfinx_fosls.problems.forms.discretization import Discretization
 from dolfinx_fosls.problems.forms.formulation import Constrained
 from dolfinx_fosls.problems.forms.lagrangian import Lagrangian
 from dolfinx_fosls.problems.forms.recipes import derived_forms
-from dolfinx_fosls.problems.spaces import count_owned_dofs
+from dolfinx_fosls.problems.spaces import L2, count_owned_dofs
 from dolfinx_fosls.solvers.algebra.matrices import Assembler, squared_row_norms
 from dolfinx_fosls.solvers.algebra.petsc import Owner
 from dolfinx_fosls.solvers.algebra.restriction import Restriction, restrict
@@ -78,7 +78,8 @@ class Equations:
             for name, fixed in discretization.essential.items()
             if fixed.ties
         }
-        self.pinned = discretization.formulation.pinned
+        pinned = discretization.formulation.pinned
+        self.pinned = [name for name in pinned if isinstance(lagrangian.kinds.get(name), L2)]
         self.assemble = Assembler()
         self._blocks: dict[tuple[str, str], Any] = {}
         self.rhs = own(PETSc.Vec().createMPI((ends[-1], None), comm=self.comm))
@@ -158,13 +159,14 @@ class Equations:
         A null mode is removed by doubling one diagonal entry, which picks one of the solutions.
         CG does without: it would take the nearly null mode that remains for a slow one.
         """
-        diagonals = self.diagonals  # Collective, though one rank alone may need them.
+        self.check()
         matrix = self.matrix.convert("aij", PETSc.Mat())
         for name in self.pinned:
-            first, last = self.spaces[name].dofmap.index_map.local_range
-            if first == 0 < last:
-                row = matrix.getOwnershipRange()[0] + self.slices[name].start
-                matrix.setValue(row, row, 2 * diagonals[name][0])
+            diagonal = self.diagonals[name] if name in self.fields else -self.schur_diagonal(name)
+            pins = self.lagrangian.discretization.pins(self.spaces[name])
+            first = matrix.getOwnershipRange()[0] + self.slices[name].start
+            for pin in pins[pins < len(diagonal)]:
+                matrix.setValue(first + pin, first + pin, diagonal[pin], addv=True)
         matrix.assemble()
         options = PETSc.Mat.Option
         matrix.setOption(options.SYMMETRIC if self.multipliers else options.SPD, True)

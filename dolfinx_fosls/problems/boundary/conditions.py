@@ -54,7 +54,7 @@ class Boundary:
 
     def require_dirichlet(self, consequence: str) -> None:
         """Refuse a mesh with a connected part that has no Dirichlet facet."""
-        if not (holding := self.dirichlet + self.impedance + self.reactions):
+        if not (holding := self.dirichlet + self.impedance):
             raise InputError(f"no Dirichlet condition: {consequence}")
         if self.neumann and not every_part_touches(self.domain, facets_of(holding)):
             raise InputError(

@@ -32,6 +32,12 @@ class Bearing(Facets):
 
     corners: np.ndarray
 
+    def sides(self, domain: Domain) -> Sides:
+        """One for each of the `indices`."""
+        sides = sides_of(domain, self.indices)
+        order = np.argsort(sides.facets)
+        return sides[order[np.searchsorted(sides.facets[order], self.indices)]]
+
 
 class Reaction(Condition):
     """Frees the flux on a `Bearing`."""
@@ -99,9 +105,7 @@ def release(
     squares = np.zeros_like(ties.held)
     for bearing in bearings:
         assert bearing.directions is not None
-        sides = sides_of(domain, bearing.indices)
-        order = np.argsort(sides.facets)
-        sides = sides[order[np.searchsorted(sides.facets[order], bearing.indices)]]
+        sides = bearing.sides(domain)
         first = facet_dofs(space, sides)[:, 0]
         # Where other conditions hold all of u between them, the traction is free already.
         is_tied = np.isin(first, ties.dofs[:, 0])

@@ -40,6 +40,8 @@ class Context:
         self.dim: int = domain.dim
         self.num_cells = len(domain.mesh.geometry.dofmaps[0])
         self.sizes = CellSizes(domain.mesh)
+        # Whether a free body takes any loads, as the adjoint problem of a quantity needs.
+        self.spreads_imbalance = False
         self._named: list[tuple[str, Expr]] = []
         self._named_on_facets: list[str] = []
         self._prober = Prober(domain, degree)

@@ -3,7 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import ufl
+from dolfinx import fem
 
 from dolfinx_fosls.mesh.functions import function_space, new_function
 from dolfinx_fosls.problems.boundary.essential import constrain
@@ -59,6 +61,13 @@ class Discretization:
         """Write the essential values into the functions."""
         for name, fixed in self.essential.items():
             fixed.impose(self.functions[name].x.array)
+
+    def pins(self, space: fem.FunctionSpace) -> np.ndarray:
+        """Where a pinned unknown is held: local degrees of freedom. Collective."""
+        if self.formulation.pins:
+            return self.formulation.pins(space)
+        first, last = space.dofmap.index_map.local_range
+        return np.arange(int(first == 0 < last))
 
     def squared_residuals(self, weight: Any = 1) -> list[ufl.Form]:
         """The integral of weight * |r_k(U)|^2, for each k."""

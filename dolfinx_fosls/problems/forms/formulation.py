@@ -216,7 +216,8 @@ class Formulation:
         review: Runs on every rank after a solve: bounds, derived fields and doubts.
         gauge: Removes a mode that the functional does not see, such as a constant pressure,
             by changing the functions in place.
-        pinned: Fields with one degree of freedom fixed, so that such a mode leaves the matrix.
+        pinned: Fields and multipliers that are held at `pins`, so that such modes leave the matrix.
+        pins: Maps a space to those local degrees of freedom; None for the first one alone.
         forcing: Set by the PDEs that can be the state of an `OptimalControl`.
         axisymmetric: All integrals have the weight 2 pi x[0], whose root the residuals hold.
         layer_flux: Maps the fields to the normal flux that boundary layers add to sigma's, where
@@ -234,6 +235,7 @@ class Formulation:
     review: Callable[[Outcome], Findings] | None = None
     gauge: Callable[[Mapping[str, fem.Function]], None] | None = None
     pinned: tuple[str, ...] = ()
+    pins: Callable[[fem.FunctionSpace], np.ndarray] | None = None
     forcing: Forcing | None = None
     axisymmetric: bool = False
     layer_flux: Callable[..., Sequence[Term]] | None = None

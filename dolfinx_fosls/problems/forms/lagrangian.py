@@ -5,6 +5,7 @@ from functools import cached_property, partial
 from itertools import count
 from typing import Any
 
+import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
 
@@ -14,7 +15,7 @@ from dolfinx_fosls.problems.forms.discretization import Discretization
 from dolfinx_fosls.problems.forms.formulation import Constrained, Constraint
 from dolfinx_fosls.problems.forms.residuals import Residual, linear_parts, load_degree, normalise
 from dolfinx_fosls.problems.forms.symbolic import Expr, is_zero, linear_part, polynomial_degree
-from dolfinx_fosls.problems.spaces import Space
+from dolfinx_fosls.problems.spaces import H1, Space
 
 # Where the numbers of a constraint's measures start, clear of those of the residuals.
 _FIRST_BOUNDARY_TERM = 1000
@@ -42,6 +43,11 @@ class Lagrangian:
         self.kinds = dict(discretization.formulation.fields)
         self.spaces, self.functions = dict(discretization.spaces), dict(discretization.functions)
         self.fixed = {name: essential.dofs for name, essential in discretization.essential.items()}
+        for name in discretization.formulation.pinned:
+            # Multigrid needs a definite block; other unknowns are pinned in the factors alone.
+            if isinstance(self.kinds.get(name), H1):
+                pins = discretization.pins(self.spaces[name])
+                self.fixed[name] = np.union1d(self.fixed[name], pins)
         self.objective: list[Residual] = discretization.residuals
         self.constraints: Mapping[str, Constraint] = {}
         self.conjugates = constrained.conjugates if constrained else None

@@ -7,6 +7,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_fosls.problems.boundary.conditions import Outflow, Pressure, Slip, split_boundary
+from dolfinx_fosls.problems.boundary.floating import FreeBody
 from dolfinx_fosls.problems.data.context import Context, Data
 from dolfinx_fosls.problems.forms.compiler import integrate
 from dolfinx_fosls.problems.forms.formulation import (
@@ -55,13 +56,13 @@ class Stokes(StationaryPDE):
         return {"u": H1(shape=dim), "sigma": stress(shape=dim), "p": pressure()}
 
     def formulate(self, context: Context) -> Formulation:
-        f = context.data(self.f, "f", (context.dim,))
+        boundary = split_boundary(self.bcs, context.domain, also=(Slip, Outflow, Pressure))
+        free = FreeBody(context, boundary, context.data(self.f, "f", (context.dim,)))
+        f = free.source
         nu = context.coefficient(self.nu, "nu")
         length, conserves = context.length(self.length), self._conserves()
         forcing = Forcing(f, length / nu.low**0.5)
         weight, root = context.number(forcing.weight), ufl.sqrt(nu.value)
-        boundary = split_boundary(self.bcs, context.domain, also=(Slip, Outflow, Pressure))
-        boundary.require_dirichlet("u is determined only up to a rigid motion")
         enclosed = is_enclosed(boundary)
         if enclosed:
             require_no_net_outflow(context, boundary)
@@ -94,7 +95,7 @@ class Stokes(StationaryPDE):
             return [EnergyError("u", energy, nu.times(2), reach, shares=shares, balance=balance)]
 
         constrained = Constrained(objective, laws, ("sigma", "u"))
-        return Formulation(
+        formulation = Formulation(
             boundary.impose(self.spaces(context.dim)),
             residuals,
             Traits(nu.contrast, length, tightly_coupled=True),
@@ -106,6 +107,7 @@ class Stokes(StationaryPDE):
             pinned=("p",) if enclosed else (),
             forcing=forcing,
         )
+        return free.anchored(formulation, "force")
 
 
 def _remove_mean_pressure(functions: Mapping[str, fem.Function]) -> None:

@@ -20,6 +20,7 @@ from dolfinx_fosls.problems.spaces import L2, count_owned_dofs
 from dolfinx_fosls.solvers.algebra.cells import Numbering, cell_dofs, from_cells
 from dolfinx_fosls.solvers.algebra.elimination import Elimination, Part
 from dolfinx_fosls.solvers.algebra.petsc import Owner
+from dolfinx_fosls.solvers.algebra.tied_traces import TiedTraces
 from dolfinx_fosls.solvers.equations import Equations
 from dolfinx_fosls.solvers.preconditioning.blocks import CycleBuilder
 from dolfinx_fosls.solvers.preconditioning.cycles import Cycle, Smoothed
@@ -38,6 +39,8 @@ class Hybrid:
         facet_matrix: The traces' block with its sign changed, which is positive definite.
         trace: The matrix from the potential to its traces.
         has_fixed_flux: Whether there is a Neumann boundary.
+        pins: The traces that hold a free body.
+        springs: What `facet_matrix` has on its diagonal for that.
     """
 
     @staticmethod
@@ -74,7 +77,6 @@ class Hybrid:
             name: Numbering.of_space(equations.spaces[name], equations.lagrangian.fixed[name])
             for name in self._coupled
         }
-        self._assemble({} if traces_only else numberings, traces)
         first = np.flatnonzero(self._signs > 0)
         rows, positions = np.divmod(first, len(self._on_facets))
         self._first = (first, rows, self._on_facets.take(positions))
@@ -87,6 +89,9 @@ class Hybrid:
                 Numbering(columns.entries.take(rows, axis=0), columns.num_owned),
             )
         )
+        self._ties = TiedTraces(equations, self._has_trace, self.trace, own)
+        self.trace = self._ties.trace
+        self._assemble({} if traces_only else numberings, traces)
 
     def cycle(self, builder: CycleBuilder, potential: Cycle) -> Cycle:
         """For `facet_matrix`: smoothing around the potential's cycle."""
@@ -118,11 +123,14 @@ class Hybrid:
     def condense(self, load: Vectors) -> dict[str, np.ndarray]:
         """The load of the kept unknowns and the traces."""
         changes = self._sweep(load, {}, [*self._coupled, TRACES])
-        return {name: load[name] + changes.pop(name, 0) for name in self.kept} | changes
+        reduced = {name: load[name] + changes.pop(name, 0) for name in self.kept} | changes
+        self._ties.condense(reduced[self.potential], reduced[TRACES])
+        return reduced
 
     def expand(self, load: Vectors, solution: Vectors) -> dict[str, np.ndarray]:
         """The eliminated unknowns, given the others."""
-        return self._sweep(load, solution, self.local)
+        traces = self._ties.expand(solution[self.potential], solution[TRACES])
+        return self._sweep(load, {**solution, TRACES: traces}, self.local)
 
     def _sweep(self, load: Vectors, solution: Vectors, wanted: list[str]) -> dict[str, np.ndarray]:
         parts, results, nothing = {}, {}, np.empty(0)
@@ -147,7 +155,7 @@ class Hybrid:
                 owned[name] = vector.array.take(self._has_trace)
             else:
                 owned[name] = vector.array[: len(load[name])]
-                owned[name][self.equations.fixed[name]] = 0
+                self.equations.confine(name, owned[name])
         return owned
 
     def _number_traces(self) -> Numbering:
@@ -165,6 +173,8 @@ class Hybrid:
         held.array[dofs[neighbours > 0]] = 1
         held.scatter_reverse(la.InsertMode.add)
         held.array[self.equations.fixed[self.flux]] = 1
+        if tied := self.equations.ties.get(self.flux):
+            held.array[tied.ties.dofs] = 1
         self._has_trace = np.flatnonzero(held.array[: count_owned_dofs(space)])
         count, numbers = len(self._has_trace), held
         numbers.array[:] = -1
@@ -178,19 +188,33 @@ class Hybrid:
         comm, cells, names = self.equations.comm, self._cells, list(numberings)
         complement, last = cells.complement, slice(-len(self._on_facets), None)
         del cells.complement
-        self.facet_matrix = self.own(from_cells(comm, complement[:, last, last], traces, traces))
-        self._blocks = {(TRACES, TRACES): self.own(self.facet_matrix.copy())} if names else {}
-        self.facet_matrix.scale(-1.0)
+        own_block = from_cells(comm, complement[:, last, last], traces, traces)
+        with_traces, blocks = {}, {}
         for number, column in enumerate(names):
             of_column = complement[:, :, cells.slices[column]], numberings[column]
-            self._keep(
-                TRACES, column, from_cells(comm, of_column[0][:, last], traces, of_column[1])
-            )
+            with_traces[column] = from_cells(comm, of_column[0][:, last], traces, of_column[1])
             for row in names[: number + 1]:
                 values = of_column[0][:, cells.slices[row]]
-                block = from_cells(comm, values, numberings[row], of_column[1])
-                block.axpy(1.0, self.equations.block(row, column))
-                self._keep(row, column, block)
+                blocks[row, column] = from_cells(comm, values, numberings[row], of_column[1])
+                blocks[row, column].axpy(1.0, self.equations.block(row, column))
+        self.facet_matrix = self.own(self._ties.restrict(own_block, with_traces, blocks))
+        self._pin()
+        self._blocks = {(TRACES, TRACES): self.own(self.facet_matrix.copy())} if names else {}
+        self.facet_matrix.scale(-1.0)
+        for pair, block in (blocks | {(TRACES, n): b for n, b in with_traces.items()}).items():
+            self._keep(*pair, block)
+
+    def _pin(self) -> None:
+        """If the laws' multipliers have null modes, so have the traces. Doubling picks one."""
+        equations, self.pins = self.equations, np.zeros(0, dtype=np.int64)
+        self.springs = np.zeros(0)
+        if set(equations.pinned) & set(self.local):
+            pins = equations.lagrangian.discretization.pins(equations.spaces[self.flux])
+            self.pins = np.flatnonzero(np.isin(self._has_trace, pins))
+            diagonal = self.own(self.facet_matrix.getDiagonal())
+            self.springs = -diagonal.array_r[self.pins]
+            diagonal.array[self.pins] *= 2
+            self.facet_matrix.setDiagonal(diagonal)
 
     def _keep(self, row: str, column: str, block: Any) -> None:
         self._blocks[row, column] = self.own(block)

@@ -39,6 +39,15 @@ class Restriction:
         """Apply `free` to owned values, in place."""
         self.ties.remove_from(values)
 
+    def penalty(self, matrix: Any) -> Any:
+        """A new matrix: the diagonal of this one, in the held directions alone."""
+        scaled, diagonal = self.held.copy(), matrix.getDiagonal()
+        scaled.diagonalScale(None, diagonal)
+        result = scaled.matMult(self.held)
+        scaled.destroy()
+        diagonal.destroy()
+        return result
+
 
 def restrict(
     matrix: Any, rows: Restriction | None, columns: Restriction | None, is_diagonal: bool = False
@@ -57,9 +66,7 @@ def restrict(
         result = temporary(result.matMult(columns.free))
     result = result.copy()  # Without the factors, which a product keeps alive.
     if is_diagonal and rows:
-        scaled = temporary(rows.held.copy())
-        scaled.diagonalScale(None, temporary(matrix.getDiagonal()))
-        result.axpy(1.0, temporary(scaled.matMult(rows.held)))
+        result.axpy(1.0, temporary(rows.penalty(matrix)))
     result.setBlockSizes(*matrix.getBlockSizes())
     temporary.destroy()
     return result

@@ -112,6 +112,8 @@ class SplitIteration(LinearSolver):
         residual = self._vectors[1][1]
         self.hybrid.trace.mult(u, self._work)
         self.hybrid.facet_matrix.mult(self._work, residual)
+        pins = self.hybrid.pins
+        residual.array[pins] -= self.hybrid.springs * self._work.array_r[pins]
         np.subtract(self._traces_load, residual.array_r, out=residual.array)
         # In a later pass the residual is only what the first one left.
         return max(self._squared_norm(residual, self._jacobi), self._first_misfit)

@@ -92,8 +92,12 @@ class CycleBuilder:
         if isinstance(kind, L2):
             return Smoothed(matrix, [], self.own)
         energy = Energy(lagrangian, name)
+        ties = self.equations.ties.get(name)
         if isinstance(kind, H1):
-            return self._lagrange(space, matrix, free, energy)
+            penalty = ties and self.own(ties.penalty(matrix))
+            return self._lagrange(space, matrix, free, energy, penalty)
+        if ties:
+            free[ties.ties.dofs] = False
 
         rows = [Transfers(space, row) for row in range(count_rows(space))]
         nodal = self._nodal(rows, free, energy.of(_along_axes(self.dim)), isinstance(kind, Hcurl))
@@ -140,14 +144,17 @@ class CycleBuilder:
         transfers = [row.components(linear) for row in rows]
         return self._subspaces(linear, transfers, free, energy, cycle, self.dim)
 
-    def _lagrange(self, space: Any, matrix: Any, free: np.ndarray, energy: Energy) -> Cycle:
+    def _lagrange(
+        self, space: Any, matrix: Any, free: np.ndarray, energy: Energy, penalty: Any = None
+    ) -> Cycle:
         if base_element(space).degree == 1:
             return self.multigrids.cycle(space, matrix, free)
         linear = self._space("Lagrange", 1, space.value_shape)
         embedding = Transfers(space, 0).embedding(linear)
         embedding = kron(embedding, eye_array(space.dofmap.bs), format="csr")
         cycle = partial(self.multigrids.cycle, linear)
-        return Smoothed(matrix, self._subspaces(linear, [embedding], free, energy, cycle), self.own)
+        coarse = self._subspaces(linear, [embedding], free, energy, cycle, penalty=penalty)
+        return Smoothed(matrix, coarse, self.own)
 
     def _subspaces(
         self,
@@ -157,8 +164,12 @@ class CycleBuilder:
         energy: Energy,
         make_cycle: Callable[[Any, np.ndarray], Cycle],
         copies: int = 1,
+        penalty: Any = None,
     ) -> Subspaces:
-        """`transfers` start from interleaved `copies` of `space`, and share one cycle."""
+        """`transfers` start from interleaved `copies` of `space`, and share one cycle.
+
+        `penalty` is the part of the target's matrix that `energy` lacks.
+        """
         form = energy.form(space)
         if form is None:
             return []
@@ -172,16 +183,19 @@ class CycleBuilder:
         fixed.scatter_forward()
         free = fixed.array[: count_owned_dofs(space)] == 0
 
-        operator = self.own(self.assemble(form, free))
-        _make_definite(operator)
-        cycle = make_cycle(operator, free)
         ghosts = (block * copies * index_map.ghosts[:, None] + np.arange(block * copies)).ravel()
         for transfer in transfers:
             zero_columns(transfer, np.repeat(fixed.array > 0, copies))
-        return [
-            (self.own(from_rows(self.comm, transfer, copies * len(free), ghosts)), cycle)
-            for transfer in transfers
+        matrices = [
+            self.own(from_rows(self.comm, t, copies * len(free), ghosts)) for t in transfers
         ]
+        operator = self.own(self.assemble(form, free))
+        if penalty:
+            subset = PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
+            operator.axpy(1.0, self.own(penalty.ptap(matrices[0])), subset)
+        _make_definite(operator)
+        cycle = make_cycle(operator, free)
+        return [(matrix, cycle) for matrix in matrices]
 
     def _space(self, family: str, degree: int, shape: tuple[int, ...] = ()) -> fem.FunctionSpace:
         return function_space(self.mesh, element_of(family, self.mesh.basix_cell(), degree, shape))

@@ -222,6 +222,9 @@ def _still_open(discretization: Discretization, given: list[str]) -> tuple[str, 
     if formulation.gauge is None:
         return ()
     for name in formulation.pinned:
+        if name not in discretization.spaces:  # A multiplier, whose mode moves no field.
+            pinned.append(name)
+            continue
         mode = {other: new_function(space) for other, space in discretization.spaces.items()}
         # A constant pressure, say, which the gauge removes together with the rest of its mode.
         mode[name].x.array[:] = 1

@@ -109,14 +109,22 @@ class FunctionalBuilder:
         fixed_values[0] = values
         for row, term in zip(fixed_values[1:], terms, strict=True):
             row[term.used[2]] = term.arrays[2]
-        firsts = [mapping.slices[name].start for name in self.discretization.formulation.pinned]
-        pinned = np.searchsorted(np.flatnonzero(~self.fixed), firsts)
+        pinned = np.searchsorted(np.flatnonzero(~self.fixed), self._pins())
         residuals = ResidualMap(matrix, cells[rows], np.concatenate(remainders))
         space = mapping.layout.space
         ties = sp.coo_array(self.expansion[np.flatnonzero(self.fixed)])
         return Functional(
             space, self.fixed, fixed_values, ties, pinned, cell_order, residuals, parametric
         )
+
+    def _pins(self) -> np.ndarray:
+        """Coefficients that would remove the null modes if held."""
+        discretization, mapping = self.discretization, self.mapping
+        formulation, spaces = discretization.formulation, discretization.spaces
+        names = [name for name in formulation.pinned if name in spaces]
+        if formulation.pins is None:
+            return np.array([mapping.slices[name].start for name in names])
+        return np.flatnonzero(mapping.mask({n: formulation.pins(spaces[n]) for n in names}))
 
     def _local_rows(
         self, blocks: Callable[[slice], np.ndarray], terms: Sequence[Term]
