@@ -22,20 +22,30 @@ class Diagonals:
     Attributes:
         points: The coordinates.
         ranks: A different number for each point.
-        edges: Sorted `edge_keys` of edges that the mesh has already, and that come first.
+        edges: Sorted `edge_keys` of diagonals that are fixed, whatever the rule says.
     """
 
     points: np.ndarray
     ranks: np.ndarray
     edges: np.ndarray
 
-    def halves(self, quadrilaterals: np.ndarray) -> np.ndarray:
-        """Two triangles for each, (n, 2, 3), oriented alike. Corner 1 is off the diagonal."""
-        turn = np.concatenate(
-            [self._is_odd(quadrilaterals[rows]) for rows in batches(len(quadrilaterals))]
-        )
-        even, odd = (quadrilaterals[:, (np.array([0, 1, 2, 2, 3, 0]) + i) % 4] for i in (0, 1))
-        return np.where(turn[:, None], odd, even).reshape(-1, 2, 3)
+    def turned(self, quadrilaterals: np.ndarray) -> np.ndarray:
+        """Rows of four corners, each turned so that its diagonal joins corners 0 and 2."""
+        rows = quadrilaterals.reshape(-1, 4)
+        odd = np.concatenate([self._is_odd(rows[some]) for some in batches(len(rows))])
+        return np.where(odd[:, None], np.roll(rows, -1, axis=1), rows).reshape(quadrilaterals.shape)
+
+    def is_fixed(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """Whether each edge is among `edges`."""
+        if not len(self.edges):
+            return np.zeros(first.shape, bool)
+        keys = edge_keys(first, second)
+        return self.edges[np.searchsorted(self.edges[:-1], keys)] == keys
+
+    def fix(self, kept: np.ndarray, flipped: np.ndarray) -> None:
+        """Keep the diagonals of some `turned` quadrilaterals, and change those of others."""
+        new = [self.edges, edge_keys(*kept.T[::2]), edge_keys(*flipped.T[1::2])]
+        self.edges = np.setdiff1d(np.concatenate(new), edge_keys(*flipped.T[::2]))
 
     def _is_odd(self, nodes: np.ndarray) -> np.ndarray:
         """Whether the diagonal joins corners 1 and 3."""
@@ -45,8 +55,7 @@ class Diagonals:
         step = np.where(ranks.take(row + (low + 1 & 3)) < ranks.take(row + (low + 3 & 3)), 1, 3)
         a, b, c, d = nodes.take(row + (low + step * _ROUND[:, None] & 3))
         other = self._other_is_better(*(self.points.take(n, axis=0).T for n in (a, b, c, d)))
-        if len(self.edges):
-            other = self._is_edge(b, d) | (other & ~self._is_edge(a, c))
+        other = self.is_fixed(b, d) | (other & ~self.is_fixed(a, c))
         return (low & 1 == 1) ^ ((other | (b == d)) & (a != c))
 
     def _other_is_better(
@@ -63,9 +72,10 @@ class Diagonals:
             better |= shorter & (other_least > _LOPSIDED * own_least)
         return better
 
-    def _is_edge(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        keys = edge_keys(first, second)
-        return self.edges[np.searchsorted(self.edges[:-1], keys)] == keys
+
+def halves(turned: np.ndarray) -> np.ndarray:
+    """The two triangles (..., 2, 3) of each quadrilateral."""
+    return turned[..., [[0, 1, 2], [2, 3, 0]]]
 
 
 def edge_keys(first: np.ndarray, second: np.ndarray) -> np.ndarray:

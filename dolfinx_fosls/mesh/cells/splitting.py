@@ -4,26 +4,36 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dolfinx_fosls.mesh.cells.polygons import Diagonals, clip_ears, edge_keys
+from dolfinx_fosls.mesh.cells.polygons import Diagonals, clip_ears, edge_keys, halves
 from dolfinx_fosls.mesh.cells.shapes import HEXAHEDRON, QUADRILATERAL, Shape
 from dolfinx_fosls.mesh.cells.simplices import batches, edge_lengths, lowest_linked, marks
-from dolfinx_fosls.mesh.cells.solids import INSIDE, split_solids
+from dolfinx_fosls.mesh.cells.solids import CENTRE, FLAT, cones, mend, unsplittable
 
 type Cells = Sequence[tuple[Shape, np.ndarray]]  # Shapes, each with rows of corners.
 
 _SHORT = 0.5  # Of a cell's median edge.
+_SLIVER = 1e-4  # The quality of a cone below which other diagonals are sought.
+_ROUNDS = 30  # Of mending, which may pass the trouble on to a neighbour.
+_BATCH = 2048
 
 
 class Splitter:
-    """Splits the cells of one mesh, and its facets in the same way.
+    """The simplices of one mesh's cells, and a way to split its facets to match.
 
     Attributes:
-        points: The coordinates, followed by those of the points that splitting has added.
+        points: The coordinates, followed by the centres of the cells that needed one.
+        simplices: For each shape of the cells, the result of `split`.
     """
 
     def __init__(self, points: np.ndarray, cells: Cells) -> None:
         self.points = points
         self._diagonals = Diagonals(points, _ranks(points, cells), _given_edges(points, cells))
+        self._poor: list[tuple[Shape, np.ndarray]] = []
+        self.simplices = [self.split(shape, corners) for shape, corners in cells]
+        if self._poor:
+            self._mend([(shape, rows) for shape, rows in cells if not shape.is_simplex])
+            self.points = points
+            self.simplices = [self.split(shape, corners) for shape, corners in cells]
 
     def split(self, shape: Shape, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The simplices, and for each the row of `corners` that it comes from, ascending.
@@ -35,7 +45,7 @@ class Splitter:
         if shape.dim == 3:
             return self._split_solids(shape, corners)
         if shape == QUADRILATERAL:
-            triangles = self._diagonals.halves(corners)
+            triangles = halves(self._diagonals.turned(corners))
         else:
             triangles = clip_ears(self.points, corners)
         a, b, c = triangles.transpose(2, 0, 1)
@@ -43,24 +53,50 @@ class Splitter:
         return triangles[proper], np.nonzero(proper)[0]
 
     def _split_solids(self, shape: Shape, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        ordered = np.sort(corners, axis=1)
-        is_new = np.diff(ordered, axis=1, prepend=-1) != 0
-        different = is_new.sum(axis=1)
+        ordered, is_new = _different(corners)
+        counts = is_new.sum(axis=1)
         # Programs repeat the corners of a tetrahedron in ways that leave the faces meaningless.
-        four, more = np.flatnonzero(different == 4), np.flatnonzero(different > 4)
+        four, more = np.flatnonzero(counts == 4), np.flatnonzero(counts > 4)
         simplices, parents = [ordered[four][is_new[four]].reshape(-1, 4)], [four]
-        points, count = [self.points], len(self.points)
-        for rows in batches(len(more), 2048) if len(more) else ():
-            cones, cells, centres = split_solids(shape, corners[more[rows]], self._diagonals)
-            inside = cones[:, 0] == INSIDE
-            cones[inside, 0] = count + np.unique(cells[inside], return_inverse=True)[1]
-            count += len(centres)
-            simplices.append(cones)
-            parents.append(more[rows][cells])
-            points.append(centres)
-        self.points = np.concatenate(points)
-        order = np.argsort(np.concatenate(parents), kind="stable") if len(four) else slice(None)
-        return np.concatenate(simplices)[order], np.concatenate(parents)[order]
+        for rows in batches(len(more), _BATCH) if len(more) else ():
+            cells = corners[more[rows]]
+            tetrahedra, own, quality = cones(shape, cells, self._diagonals)
+            simplices.append(tetrahedra)
+            parents.append(more[rows][own])
+            if (quality < _SLIVER).any():
+                self._poor.append((shape, cells[quality < _SLIVER]))
+        tetrahedra, own = np.concatenate(simplices), np.concatenate(parents)
+        centred = np.flatnonzero(tetrahedra[:, 0] == CENTRE)
+        cells, which = np.unique(own[centred], return_inverse=True)
+        tetrahedra[centred, 0] = len(self.points) + which
+        self.points = np.concatenate([self.points, self.points[corners[cells]].mean(axis=1)])
+        order = np.argsort(own, kind="stable") if len(four) else slice(None)
+        return tetrahedra[order], own[order]
+
+    def _mend(self, solids: Cells) -> None:
+        """Change diagonals until every cell has a cone."""
+        diagonals, todo = self._diagonals, self._poor
+        for attempt in range(_ROUNDS):
+            changed = marks(len(self.points), *(cells for _, cells in todo))
+            for shape, cells in todo:
+                for rows in batches(len(cells), 64):
+                    mend(shape, cells[rows], diagonals, attempt)
+            todo = []
+            for shape, corners in solids:
+                near = corners[changed[corners].sum(axis=1) >= 4]
+                near = near[_different(near)[1].sum(axis=1) > 4]
+                if len(near):
+                    lost = cones(shape, near, diagonals)[2] < (_SLIVER if attempt < 3 else FLAT)
+                    todo += [(shape, near[lost])] if lost.any() else []
+            if not todo:
+                return
+        raise unsplittable(self.points[todo[0][1][0]])
+
+
+def _different(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each row sorted, and which of its entries differ from the one before."""
+    ordered = np.sort(corners, axis=1)
+    return ordered, np.diff(ordered, axis=1, prepend=-1) != 0
 
 
 def _ranks(points: np.ndarray, cells: Cells) -> np.ndarray:
@@ -72,7 +108,7 @@ def _ranks(points: np.ndarray, cells: Cells) -> np.ndarray:
     short = [np.empty((0, 2), np.int64)]
     for shape, corners in cells:
         if shape.dim == 3 and not shape.is_simplex:
-            for rows in batches(len(corners), 2048):
+            for rows in batches(len(corners), _BATCH):
                 lengths = edge_lengths(points, corners[rows], shape.edges)
                 median = np.sort(lengths, axis=1)[:, len(shape.edges) // 2 - 1, None]
                 cell, edge = np.nonzero(lengths < _SHORT * median)

@@ -78,9 +78,14 @@ def clean(raw: RawMesh, *, curved: bool = False, merge: Merge = None) -> CleanMe
         blocks = [_renumbered(block, first) for block in blocks]
         node_sets = {name: first[nodes] for name, nodes in node_sets.items()}
 
-    whole = _corners(blocks, dim)
+    # A cell is listed once for each of its groups. Keep the file's order.
+    whole, listings = [], []
+    for shape, listed in _corners(blocks, dim):
+        first, which = first_listings(listed)
+        whole.append((shape, listed[first]))
+        listings.append((shape, which, _tags(blocks, shape)))
     splitter = Splitter(points, whole)
-    cells, members, tags, split = _split_cells(splitter, blocks, whole, raw.warnings)
+    cells, members, tags, split = _joined(splitter, listings, raw.warnings)
     points = splitter.points
     sides = Sides.of(points, cells)
     if not len(sides.lone):
@@ -140,22 +145,21 @@ def _renumbered(block: Block, numbers: Ints) -> Block:
     return replace(block, nodes=nodes)
 
 
-def _split_cells(
-    splitter: Splitter, blocks: list[Block], whole: Cells, warnings: list[str]
+def _joined(
+    splitter: Splitter, listings: list[tuple[Shape, Ints, Ints]], warnings: list[str]
 ) -> tuple[Ints, Ints, Ints, dict[str, int]]:
-    """The simplices, pairs of a simplex and a tag, and the numbers of cells that were split."""
+    """All simplices, pairs of a simplex and a tag, and the numbers of cells that were split.
+
+    `listings` holds for each shape the cell and the tag of each row in the file.
+    """
     cells: list[Ints] = []
     members, tags, split, empty = [], [], Counter[str](), 0
-    for shape, listed in whole:
-        # A cell is listed once for each of its groups. Keep the file's order.
-        first, which = first_listings(listed)
-        simplices, parents = splitter.split(shape, listed[first])
-        counts = np.bincount(parents, minlength=len(first))
+    for (shape, which, own), (simplices, parents) in zip(listings, splitter.simplices, strict=True):
+        counts = np.bincount(parents, minlength=which.max() + 1)
         starts = sum(map(len, cells)) + np.cumsum(counts) - counts
-        own = _tags(blocks, shape)
-        own, which = own[own != NO_GROUP], which[own != NO_GROUP]
-        members.append(ranges(starts[which], counts[which]))
-        tags.append(own.repeat(counts[which]))
+        tagged = which[own != NO_GROUP]
+        members.append(ranges(starts[tagged], counts[tagged]))
+        tags.append(own[own != NO_GROUP].repeat(counts[tagged]))
         cells.append(simplices)
         empty += int((counts == 0).sum())
         if not shape.is_simplex:
