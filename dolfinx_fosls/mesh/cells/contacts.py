@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dolfinx_fosls.mesh.cells.merging import COINCIDENT
+from dolfinx_fosls.mesh.cells.merging import COINCIDENT, originals
 from dolfinx_fosls.mesh.cells.simplices import batches
 
 _CANDIDATES = 10  # A fixed number a facet keeps the work linear, whatever the facets' shapes.
@@ -32,6 +32,12 @@ class Boundary:
         spokes = corners - self.centres[:, None]
         self._radii = np.sqrt(_dot(spokes, spokes).max(axis=1))
         self._reach = COINCIDENT * np.minimum(self._heights, np.sqrt(_dot(edges, edges).min(1)))
+
+    def originals(self) -> np.ndarray:
+        """For each node, the first of those on the boundary that coincide with it."""
+        reach = np.full(len(self.points), np.inf)
+        np.minimum.at(reach, self.facets.ravel(), self._reach.repeat(self.facets.shape[1]))
+        return originals(self.points, reach)
 
     def contacts(self) -> np.ndarray:
         """Pairs (2, n) of facets, of which the first lies on the second or reaches through it."""

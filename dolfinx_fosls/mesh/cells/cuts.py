@@ -6,8 +6,6 @@ from itertools import combinations
 import numpy as np
 
 from dolfinx_fosls.mesh.cells.contacts import Boundary
-from dolfinx_fosls.mesh.cells.merging import originals, reach_of_nodes
-from dolfinx_fosls.mesh.cells.shapes import SIMPLICES
 from dolfinx_fosls.mesh.cells.simplices import components, find_rows, keys_of, marks, places
 
 _MOSTLY = 0.9  # The search for contacts may miss a few facets of very unequal banks.
@@ -26,7 +24,7 @@ def describe_cuts(points: np.ndarray, rows: np.ndarray, groups: Sequence[np.ndar
     """
     boundary = Boundary(points, rows)
     facets, count = boundary.facets, len(points)
-    first = originals(points, reach_of_nodes(points, [(SIMPLICES[facets.shape[1] - 1], facets)]))
+    first = boundary.originals()
     doubled = np.bincount(first, minlength=count)[first] > 1
     pairs, remarks = boundary.contacts(), []
     if pairs.size:

@@ -25,12 +25,12 @@ def check_merge(merge: object) -> None:
 def merged_nodes(points: np.ndarray, cells: Cells, merge: Merge) -> np.ndarray:
     """For each node, the one that takes its place."""
     if merge is True:
-        return originals(points, reach_of_nodes(points, cells))
+        return originals(points, _reach(points, cells))
     used = marks(len(points), *(corners for _, corners in cells))
     return originals(points, np.where(used, merge, np.inf))
 
 
-def reach_of_nodes(points: np.ndarray, cells: Cells) -> np.ndarray:
+def _reach(points: np.ndarray, cells: Cells) -> np.ndarray:
     """How near to each node another must be to count as its duplicate; infinite if unused."""
     shortest = np.full(len(points), np.inf)
     for shape, corners in cells:

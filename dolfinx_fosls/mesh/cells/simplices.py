@@ -60,6 +60,14 @@ def first_listings(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.flatnonzero(is_first), (np.cumsum(is_first) - 1)[first]
 
 
+def are_proper(simplices: np.ndarray) -> np.ndarray:
+    """Whether all corners of each simplex differ."""
+    proper = np.ones(simplices.shape[:-1], bool)
+    for first, second in combinations(range(simplices.shape[-1]), 2):
+        proper &= simplices[..., first] != simplices[..., second]
+    return proper
+
+
 def marks(count: int, *nodes: np.ndarray) -> np.ndarray:
     """For each of `count` nodes, whether it is among `nodes`."""
     marked = np.zeros(count, bool)
@@ -125,13 +133,21 @@ def orientations(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
     """Whether each simplex is positively oriented. Refuses flat ones."""
     volumes = determinants(points, cells)
     if not volumes.all():
-        raise degenerate(points[cells[np.abs(volumes).argmin()], : cells.shape[1] - 1])
+        raise bad_cell(points[:, : cells.shape[1] - 1], cells[np.abs(volumes).argmin()])
     return volumes > 0
 
 
-def degenerate(corners: np.ndarray) -> MeshError:
-    """The refusal of a cell without volume."""
-    return MeshError(f"the mesh has a degenerate cell: {corners.tolist()}")
+def bad_cell(points: np.ndarray, nodes: np.ndarray) -> MeshError:
+    """The refusal of a cell that has no volume or cannot be split."""
+    corners, different = points[nodes], points[np.unique(nodes)]
+    distances = np.linalg.norm(different[:, None] - different, axis=2)
+    message = f"the mesh has a degenerate cell: {corners.tolist()}"
+    if (distances <= 1e-10 * distances.max()).sum() > len(different):
+        return MeshError(f"{message}; some of its nodes coincide, so try merge=True (--merge)")
+    extents = np.linalg.svdvals(corners - corners[0])
+    if len(nodes) > points.shape[1] + 1 and extents[-1] > 1e-12 * extents[0]:
+        return MeshError(f"the cell {corners.tolist()} is folded, or too twisted to be split")
+    return MeshError(message)
 
 
 def places(points: np.ndarray) -> str:

@@ -10,10 +10,9 @@ from itertools import product
 
 import numpy as np
 
-from dolfinx_fosls.errors import MeshError
 from dolfinx_fosls.mesh.cells.polygons import Diagonals, halves
 from dolfinx_fosls.mesh.cells.shapes import Shape
-from dolfinx_fosls.mesh.cells.simplices import degenerate
+from dolfinx_fosls.mesh.cells.simplices import bad_cell
 
 # The quality of a cone is the share of its smallest tetrahedron in its volume.
 _POOR = 0.01  # Below this, other apexes are tried.
@@ -45,21 +44,13 @@ def mend(shape: Shape, cells: np.ndarray, diagonals: Diagonals, seed: int) -> No
     skin = _Skin.of(diagonals.points, _faces(shape, copies, 3), tried.reshape(len(copies), -1, 4))
     quality = skin.best_cones(copies)[1].reshape(len(cells), -1)
     if (hopeless := quality.max(axis=1) < FLAT).any():
-        raise unsplittable(diagonals.points[cells[hopeless.argmax()]])
+        raise bad_cell(diagonals.points, cells[hopeless.argmax()])
     # Each flip troubles a neighbour, most of all a mended one. Chance ends quarrels between them.
     trouble = 0.5 + 3 * diagonals.is_fixed(faces[:, :, 0], faces[:, :, 2])
     trouble *= np.random.default_rng(seed).uniform(0.2, 1, trouble.shape)
     merit = np.where(quality < FLAT, -np.inf, np.log(quality.clip(FLAT)) - trouble @ flips.T)
     flipped = flips[merit.argmax(axis=1)]
     diagonals.fix(faces[~flipped], faces[flipped])
-
-
-def unsplittable(corners: np.ndarray) -> MeshError:
-    """The refusal of a cell."""
-    extents = np.linalg.svdvals(corners - corners[0])
-    if extents[2] <= 1e-12 * extents[0]:
-        return degenerate(corners)
-    return MeshError(f"the cell {corners.tolist()} is folded, or too twisted to be split")
 
 
 def _faces(shape: Shape, cells: np.ndarray, corners: int) -> np.ndarray:

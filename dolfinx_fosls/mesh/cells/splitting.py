@@ -6,8 +6,15 @@ import numpy as np
 
 from dolfinx_fosls.mesh.cells.polygons import Diagonals, clip_ears, edge_keys, halves
 from dolfinx_fosls.mesh.cells.shapes import HEXAHEDRON, QUADRILATERAL, Shape
-from dolfinx_fosls.mesh.cells.simplices import batches, edge_lengths, lowest_linked, marks
-from dolfinx_fosls.mesh.cells.solids import CENTRE, FLAT, cones, mend, unsplittable
+from dolfinx_fosls.mesh.cells.simplices import (
+    are_proper,
+    bad_cell,
+    batches,
+    edge_lengths,
+    lowest_linked,
+    marks,
+)
+from dolfinx_fosls.mesh.cells.solids import CENTRE, FLAT, cones, mend
 
 type Cells = Sequence[tuple[Shape, np.ndarray]]  # Shapes, each with rows of corners.
 
@@ -48,8 +55,7 @@ class Splitter:
             triangles = halves(self._diagonals.turned(corners))
         else:
             triangles = clip_ears(self.points, corners)
-        a, b, c = triangles.transpose(2, 0, 1)
-        proper = (a != b) & (b != c) & (c != a)
+        proper = are_proper(triangles)
         return triangles[proper], np.nonzero(proper)[0]
 
     def _split_solids(self, shape: Shape, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -90,7 +96,7 @@ class Splitter:
                     todo += [(shape, near[lost])] if lost.any() else []
             if not todo:
                 return
-        raise unsplittable(self.points[todo[0][1][0]])
+        raise bad_cell(self.points, todo[0][1][0])
 
 
 def _different(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -18,7 +18,13 @@ from dolfinx_fosls.mesh.cells.merging import Merge, check_merge, merged_nodes
 from dolfinx_fosls.mesh.cells.second_order import edge_middles
 from dolfinx_fosls.mesh.cells.shapes import Shape
 from dolfinx_fosls.mesh.cells.sides import Sides
-from dolfinx_fosls.mesh.cells.simplices import belong_to, first_listings, marks, unique_rows
+from dolfinx_fosls.mesh.cells.simplices import (
+    are_proper,
+    belong_to,
+    first_listings,
+    marks,
+    unique_rows,
+)
 from dolfinx_fosls.mesh.cells.splitting import Cells, Splitter
 from dolfinx_fosls.mesh.domain import Domain
 from dolfinx_fosls.mesh.exchange import ranges
@@ -75,7 +81,7 @@ def clean(raw: RawMesh, *, curved: bool = False, merge: Merge = None) -> CleanMe
     points, node_sets = _coordinates(raw.points, blocks, dim), raw.node_sets
     if merge:
         first = merged_nodes(points, _corners(blocks, dim), merge)
-        blocks = [_renumbered(block, first) for block in blocks]
+        blocks = [b for b in (_renumbered(block, first) for block in blocks) if len(b.nodes)]
         node_sets = {name: first[nodes] for name, nodes in node_sets.items()}
 
     # A cell is listed once for each of its groups. Keep the file's order.
@@ -142,7 +148,9 @@ def _tags(blocks: list[Block], shape: Shape) -> Ints:
 def _renumbered(block: Block, numbers: Ints) -> Block:
     nodes, corners = block.nodes.copy(), block.shape.corners
     nodes[:, :corners] = numbers[nodes[:, :corners]]
-    return replace(block, nodes=nodes)
+    # A simplex between duplicates closes up.
+    kept = are_proper(nodes[:, :corners]) | (not block.shape.is_simplex)
+    return replace(block, nodes=nodes[kept], tags=np.broadcast_to(block.tags, len(nodes))[kept])
 
 
 def _joined(
@@ -165,7 +173,7 @@ def _joined(
         if not shape.is_simplex:
             split[shape.plural] += int((counts > 0).sum())
     if not sum(map(len, cells)):
-        raise MeshError("all its cells are degenerate: they repeat their nodes")
+        raise MeshError("all its cells are degenerate: their nodes coincide")
     if empty:
         warnings.append(f"{empty} of its cells have too few different nodes and were left out")
     return np.concatenate(cells), np.concatenate(members), np.concatenate(tags), dict(+split)
@@ -177,7 +185,7 @@ def _lower(splitter: Splitter, blocks: list[Block], dim: int) -> tuple[Ints, Int
     for shape, corners in _corners(blocks, dim):
         parts, parents = splitter.split(shape, corners)
         # The collapsed side of a cell is no facet, and nothing is lost with it.
-        proper = (np.diff(np.sort(parts, axis=1)) != 0).all(axis=1)
+        proper = are_proper(parts)
         simplices.append(parts[proper])
         tags.append(_tags(blocks, shape)[parents[proper]])
     return np.concatenate(simplices), np.concatenate(tags)
