@@ -38,7 +38,7 @@ def describe_cuts(points: np.ndarray, rows: np.ndarray, groups: Sequence[np.ndar
         doubled &= ~(is_slit & ~marks(count, cuts[unnamed]))[cut_of]
         matching = (np.sort(ends[0], axis=1) == np.sort(ends[1], axis=1)).all(axis=1)
         if (wrong := ~matching & ~is_slit[cuts[pairs[0]]]).any():
-            remarks.append(_describe_mismatch(boundary, first, *pairs[:, wrong]))
+            remarks.append(_describe_mismatch(boundary, first, pairs[:, wrong]))
     if doubled.any():
         remarks.append(
             f"the mesh has unmerged duplicate nodes ({doubled.sum()} coincide with another, as at "
@@ -70,9 +70,8 @@ def _in_own_group(
     return marks(len(facets), found[on_cut & is_own[group]])
 
 
-def _describe_mismatch(
-    boundary: Boundary, first: np.ndarray, upper: np.ndarray, lower: np.ndarray
-) -> str:
+def _describe_mismatch(boundary: Boundary, first: np.ndarray, pairs: np.ndarray) -> str:
+    upper, lower = pairs.ravel(), pairs[::-1].ravel()
     facets, points = boundary.facets, boundary.points
     nodes, under = first[facets[upper]].ravel(), lower.repeat(facets.shape[1])
     strange = (nodes[:, None] != first[facets[under]]).all(axis=1)
