@@ -1,7 +1,7 @@
 """The overview picture of a solution."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +15,10 @@ from dolfinx_fosls.common.files import PathLike, atomic_path
 from dolfinx_fosls.common.parallel import on_root
 from dolfinx_fosls.common.text import percentage
 from dolfinx_fosls.errors import InputError
-from dolfinx_fosls.plotting.drawing import MAX_ASPECT, draw_function, draw_mesh
-from dolfinx_fosls.plotting.sections import Plane, Section, section
+from dolfinx_fosls.plotting.painter import Painter, Samples
+from dolfinx_fosls.plotting.panels import Panel, choose_panels, equation
+from dolfinx_fosls.plotting.sampling import Array, evaluate, owned_corners
+from dolfinx_fosls.plotting.sections import Plane, section
 
 
 def plot_solution(
@@ -26,51 +28,52 @@ def plot_solution(
     fields: Sequence[str] | None = None,
     plane: Plane = None,
     title: str | None = None,
+    styles: Mapping[str, str] | None = None,
+    magnify: float | None = None,
+    view: tuple[float, float] | None = None,
 ) -> Figure | None:
     """Draw a solution's fields, its mesh and its error indicators side by side.
+
+    In 3D each is shown twice: on the body's surface in perspective, and on a cut.
 
     Args:
         solution: A `Solution`.
         path: The picture to write (.png, .pdf, .svg). Without it, the figure belongs to
             pyplot, so that `matplotlib.pyplot.show()` or a notebook displays it.
-        fields: The names of the fields to draw; by default all, derived ones too.
+        fields: The names of the fields to draw; by default all, derived ones too, but without
+            "sigma" if there is "von_mises" or "H".
         plane: In 3D, where to cut: an axis (0, 1 or 2; through the middle) or
             `(axis, position)`. By default across the thinnest direction, and in space-time at
             the middle time.
         title: Replaces the line that gives the problem, the unknowns and the error.
+        styles: How to draw fields, by name: "arrows", "streamlines" or "deformed" for a vector,
+            "complex" for a real and an imaginary part, or "colours" alone. The built-in PDEs
+            have their defaults.
+        magnify: The factor on the displacement in a deformed shape; by default one that makes
+            it plain to see.
+        view: In 3D, from where to look: the azimuth from the x-axis and the elevation above the
+            xy-plane, in degrees.
 
     Returns:
         The figure on rank 0, None elsewhere.
     """
-    fields = [*solution.fields, *solution.derived] if fields is None else fields
-    names = [fields] if isinstance(fields, str) else fields
-    functions = [solution[name] for name in names]
-    mesh = solution.domain.mesh
-    space_time = getattr(solution.problem, "space_time", False)
-    labels = "txy" if space_time else "xyz"
-    cut = section(mesh, 0 if plane is None and space_time and mesh.topology.dim == 3 else plane)
-    if title is None:
-        title = (
-            f"{type(solution.problem).__name__}: {solution.num_dofs:,} unknowns, "
-            f"estimate {solution.estimate:.3g}"
-        )
-        if solution.relative_error is not None:
-            title += f", error {percentage(solution.relative_error)}"
-        if cut.plane:
-            title += f", cut at {labels[cut.plane[0]]} = {cut.plane[1]:.4g}"
-    titles = [
-        name if math.prod(function.ufl_shape) == 1 else f"|{name}|"
-        for name, function in zip(names, functions, strict=True)
-    ]
-    titles += ["mesh", "error indicators"]
-    layout = on_root(mesh.comm, lambda: _layout(titles, title, cut, labels, path is None))
-    figure = layout[0] if layout else None
-    panels: Sequence[Axes | None] = layout[1] if layout else [None] * len(titles)
-    for function, axes in zip(functions, panels, strict=False):
-        draw_function(function, axes, plane=cut.plane)
-    draw_mesh(mesh, panels[-2], plane=cut.plane)
-    shares = solution.indicators if solution.error_indicators is None else solution.error_indicators
-    draw_function(shares, panels[-1], plane=cut.plane, log=True)
+    mesh, panels = solution.domain.mesh, choose_panels(solution, fields, styles)
+    _check_numbers("magnify", magnify, (), "a number")
+    _check_numbers("view", view, (2,), "(azimuth, elevation) in degrees")
+    labels = "rz" if getattr(equation(solution), "axisymmetric", False) else "xyz"
+    if getattr(solution.problem, "space_time", False):
+        labels, plane = "txy", 0 if plane is None and mesh.topology.dim == 3 else plane
+    samples = Samples(mesh, section(mesh, plane, _motion(panels)), panels)
+
+    def draw() -> Figure:
+        painter = Painter(samples, panels, labels, magnify, view)
+        figure, places = _layout(len(panels), painter.aspects, path is None)
+        figure.suptitle(_headline(solution) if title is None else title)
+        for index, axes in enumerate(places):
+            painter.paint(index, axes)
+        return figure
+
+    figure = on_root(mesh.comm, draw, "drawing")
     if path is not None:
         save_figure(figure, path, mesh.comm)
     return figure
@@ -89,20 +92,51 @@ def save_figure(figure: Figure | None, path: PathLike, comm: MPI.Comm = MPI.COMM
     on_root(comm, save)
 
 
-def _layout(
-    titles: list[str], title: str, cut: Section, labels: str, interactive: bool
-) -> tuple[Figure, list[Axes]]:
-    aspect = float(np.clip(cut.extent[0] / cut.extent[1], 1 / MAX_ASPECT, MAX_ASPECT))
-    width = min(3.2 * aspect**0.5, 8.0) if aspect > 1 else 3.2 * aspect**0.75
-    panel = np.array([width + 1.8, width / aspect + 0.9])  # inches, with labels and colour bar
+def _check_numbers(name: str, value: Any, shape: tuple[int, ...], meaning: str) -> None:
+    numbers = np.asarray(value)
+    if value is not None and not (
+        numbers.shape == shape and numbers.dtype.kind in "iuf" and np.isfinite(numbers).all()
+    ):
+        raise InputError(f"{name} must be {meaning}, not {value!r}")
+
+
+def _headline(solution: Any) -> str:
+    line = (
+        f"{type(solution.problem).__name__}: {solution.num_dofs:,} unknowns, "
+        f"estimate {solution.estimate:.3g}"
+    )
+    if solution.relative_error is not None:
+        line += f", error {percentage(solution.relative_error)}"
+    return line
+
+
+def _motion(panels: list[Panel]) -> Array | None:
+    """The size of each component of the first displacement or flow in 3D. Collective."""
+    for panel in panels:
+        if panel.function is not None and panel.style in ("deformed", "streamlines"):
+            mesh = panel.function.function_space.mesh
+            if mesh.topology.dim == 3:
+                corners = owned_corners(mesh)
+                centres, cells = corners.mean(axis=1, keepdims=True), np.arange(len(corners))
+                volumes = abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))
+                squares = volumes @ evaluate(panel.function, centres, cells)[:, 0] ** 2
+                return np.sqrt(np.sum(mesh.comm.allgather(squares), axis=0))
+    return None
+
+
+def _layout(count: int, aspects: list[float], interactive: bool) -> tuple[Figure, list[list[Axes]]]:
+    """A figure for `count` panels, each with axes of these aspects side by side."""
+    widths = np.array([min(3.2 * a**0.5, 8.0) if a > 1 else 3.2 * a**0.75 for a in aspects])
+    height = max(widths / aspects)
+    panel = np.array([sum(widths + 0.4) + 1.4, height + 0.9])  # inches, with labels and colour bar
 
     def misfit(columns: int) -> float:
-        rows = math.ceil(len(titles) / columns)
-        gaps = rows * columns - len(titles)
+        rows = math.ceil(count / columns)
+        gaps = rows * columns - count
         return abs(math.log(columns * panel[0] / (rows * panel[1]) / 1.4)) + 0.3 * gaps
 
-    columns = min(range(1, len(titles) + 1), key=misfit)
-    rows = math.ceil(len(titles) / columns)
+    columns = min(range(1, count + 1), key=misfit)
+    rows = math.ceil(count / columns)
     size = (columns * panel[0], rows * panel[1] + 0.3)
     if interactive:
         from matplotlib import pyplot
@@ -110,9 +144,9 @@ def _layout(
         figure = pyplot.figure(figsize=size, layout="constrained")
     else:
         figure = Figure(figsize=size, layout="constrained")
-    figure.suptitle(title)
-    x, y = (labels[axis] for axis in cut.axes)
+    each = len(aspects)
+    grid = figure.add_gridspec(rows, columns * each, width_ratios=np.tile(widths, columns))
     return figure, [
-        figure.add_subplot(rows, columns, index, title=text, xlabel=x, ylabel=y)
-        for index, text in enumerate(titles, 1)
+        [figure.add_subplot(grid[each * index + part]) for part in range(each)]
+        for index in range(count)
     ]

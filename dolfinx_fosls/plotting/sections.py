@@ -1,11 +1,11 @@
-"""What there is to draw of a mesh: its cells in 2D, their cuts with a plane in 3D."""
+"""What there is to draw of a mesh: its cells in 2D, a cut and the surface in 3D."""
 
 from dataclasses import dataclass
 
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx.mesh import Mesh
+from dolfinx.mesh import Mesh, exterior_facet_indices
 
 from dolfinx_fosls.errors import InputError, UnsupportedError
 from dolfinx_fosls.plotting.sampling import Array, owned_corners
@@ -31,7 +31,6 @@ class Section:
     cells: Array
     axes: list[int]  # the two coordinates in the plane
     plane: tuple[int, float] | None
-    extent: Array  # of the whole mesh along `axes`
 
     def triangles(self) -> tuple[Array, Array]:
         """The polygons split into triangles, and the cell of each."""
@@ -44,8 +43,11 @@ class Section:
         )
 
 
-def section(mesh: Mesh, plane: Plane) -> Section:
-    """The cells of a 2D mesh, or the cut of a 3D mesh with `plane`. Collective."""
+def section(mesh: Mesh, plane: Plane, motion: Array | None = None) -> Section:
+    """The cells of a 2D mesh, or the cut of a 3D mesh with `plane`. Collective.
+
+    `motion` has the size of each component of a vector field that a default cut should show.
+    """
     dim, comm = mesh.topology.dim, mesh.comm
     if mesh.topology.cell_name() not in ("triangle", "tetrahedron") or mesh.geometry.dim != dim:
         raise UnsupportedError("only meshes of triangles in 2D or tetrahedra in 3D can be drawn")
@@ -55,10 +57,13 @@ def section(mesh: Mesh, plane: Plane) -> Section:
     if dim == 2:
         if plane is not None:
             raise InputError("plane= applies to 3D meshes only")
-        return Section(corners, np.arange(len(corners)), [0, 1], None, (high - low)[:2])
+        return Section(corners, np.arange(len(corners)), [0, 1], None)
 
     if plane is None:  # Across the thinnest direction, where the cut is largest.
-        plane = 2 - int(np.argmin((high - low)[::-1]))
+        loss = high - low
+        if motion is not None and motion.any():
+            loss = np.where(loss <= 2 * loss.min(), motion, np.inf)
+        plane = int(np.flatnonzero(loss <= 1.01 * loss.min())[-1])
     axis, position = plane if isinstance(plane, tuple | list) else (plane, None)
     if not isinstance(axis, int) or axis not in range(3):
         raise InputError(f"plane must be an axis 0, 1 or 2, or (axis, position), not {plane!r}")
@@ -72,7 +77,22 @@ def section(mesh: Mesh, plane: Plane) -> Section:
             f"which lies between {low[axis]:g} and {high[axis]:g}"
         )
     axes = [other for other in range(3) if other != axis]
-    return Section(polygons, cells, axes, (axis, float(position)), (high - low)[axes])
+    return Section(polygons, cells, axes, (axis, float(position)))
+
+
+def surface(mesh: Mesh) -> tuple[Array, Array]:
+    """This rank's boundary triangles, anticlockwise from outside, and their cells. Collective."""
+    topology = mesh.topology
+    topology.create_connectivity(2, 3)
+    outer, neighbours = exterior_facet_indices(topology), topology.connectivity(2, 3)
+    cells = neighbours.array[neighbours.offsets[outer]]
+    # Facet i of a cell lies opposite its corner i.
+    inner = topology.connectivity(3, 2).array.reshape(-1, 4)[cells] == outer[:, None]
+    corners = mesh.geometry.x[mesh.geometry.dofmaps[0][cells, :4]]
+    triangles = corners[~inner].reshape(-1, 3, 3)
+    inward = np.linalg.det(triangles - corners[inner][:, None]) < 0
+    triangles[inward] = triangles[inward, ::-1]
+    return triangles, cells
 
 
 def _near_middle(comm: MPI.Comm, heights: Array, middle: float) -> float:
