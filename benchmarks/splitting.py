@@ -45,7 +45,7 @@ def write_grid(path, name, size):
     corners = np.indices(divisions).reshape(dim, -1, 1) + CUBE[: 2**dim, :dim].T[:, None]
     nodes = np.ravel_multi_index(tuple(corners), shape)
     cells = nodes[:, [list(map(int, part)) for part in parts]].reshape(-1, len(parts[0]))
-    tags = dict.fromkeys(["gmsh:physical", "gmsh:geometrical"], (np.ones(len(cells), int),))
+    tags = {f"gmsh:{tag}": [np.ones(len(cells), int)] for tag in ("physical", "geometrical")}
     meshio.write(path, meshio.Mesh(points, [(kind, cells)], cell_data=tags), "gmsh22", binary=True)
     return len(cells)
 
