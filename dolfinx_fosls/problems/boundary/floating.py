@@ -155,14 +155,15 @@ class FreeBody:
             flux = normal_flux(context, condition, label, (*self._shape, context.dim))
             degree = data_degree(flux, context.degree) + context.degree + self._is_ring
             loads.append((flux, facet_measure(self._domain, condition.on.indices)(degree=degree)))
+        last = test[self._shape[0] - 1] if self._shape else test
         forms = [
-            self._density * ufl.inner(size(load), test) * measure
+            self._density * integrand * measure
             for load, measure in loads
-            for size in (lambda value: value, abs)
+            for integrand in (ufl.inner(load, test), ufl.sqrt(ufl.inner(load, load)) * last)
         ]
         compiled = compile_forms(mesh, forms)
         net = sum(map(self._moments, compiled[::2]))
-        gross = sum(map(self._moments, compiled[1::2]))[:, : len(self._motions.shifts)].sum(axis=1)
+        gross = sum(map(self._moments, compiled[1::2]))[:, len(self._motions.shifts) - 1]
         if not np.isfinite(net).all():
             raise context.blame_non_finite()
         if not context.spreads_imbalance:
