@@ -41,6 +41,9 @@ from .problems import Pressure as Pressure
 from .problems import Robin as Robin
 from .problems import Slip as Slip
 from .problems import System as System
+from .solvers import Flux as Flux
+from .solvers import Mean as Mean
+from .solvers import PointValue as PointValue
 from .solvers import Solution as Solution
 from .solvers import Solver as Solver
 from .solvers import solve as solve

@@ -12,6 +12,7 @@ from dolfinx_fosls.common.files import PathLike
 from dolfinx_fosls.mesh import Domain
 from dolfinx_fosls.problems import Problem
 from dolfinx_fosls.solvers import Solution
+from dolfinx_fosls.solvers.quantities.requests import Request
 
 
 def adapt(
@@ -20,6 +21,7 @@ def adapt(
     degree: int = 1,
     *,
     accuracy: float | None = None,
+    goal: Request | None = None,
     tol: float | None = None,
     rtol: float | None = None,
     max_dofs: int | None = 10**6,
@@ -44,6 +46,8 @@ def adapt(
         degree: As for `solve`.
         accuracy: Stop once `relative_error` is at most this; 0.01 means 1%. Cells are then
             marked by `error_indicators`, and a stationary PDE is conservative by default.
+        goal: A `Flux`, `Mean` or `PointValue` to refine for. `accuracy` is then its error bar over
+            its value, and the run's `quantity` is the last measurement.
         tol: Stop once the estimate is at most this.
         rtol: Stop once the estimate is at most this times that of the initial mesh.
         max_dofs: Stop before a mesh with more unknowns; None for no limit.
@@ -64,6 +68,7 @@ def adapt(
     """
     options = Options(
         accuracy=accuracy,
+        goal=goal,
         tol=tol,
         rtol=rtol,
         max_dofs=max_dofs,

@@ -18,7 +18,7 @@ from dolfinx_fosls.errors import warn
 from dolfinx_fosls.mesh import Domain, as_domain
 from dolfinx_fosls.problems import Problem
 from dolfinx_fosls.problems.problem import checked_problem
-from dolfinx_fosls.solvers import Solution
+from dolfinx_fosls.solvers import Quantity, Solution
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,12 +32,14 @@ class AdaptiveRun:
             "precision" (the cells to refine are too small for double precision),
             "nothing_marked" or "cross_check" (the plain functional hides a large error).
         message: The same in a sentence.
+        quantity: The `goal` on the last level; None without one.
     """
 
     solution: Solution
     history: History = field(repr=False)
     reason: Reason
     message: str = field(repr=False)
+    quantity: Quantity | None = None
 
     @property
     def converged(self) -> bool:
@@ -75,11 +77,13 @@ class Loop:
                 with self._progress.after_level(self.step.history):
                     yield self.step
                 solution, started = self.step.solution, time.perf_counter()
-                if reason := options.reason_to_stop(solution, self.step.history):
+                if reason := options.reason_to_stop(
+                    solution, self.step.history, self.step.quantity
+                ):
                     self.reason = reason
                     return
                 try:
-                    indicators = indicators_for(solution, options)  # Estimate.
+                    indicators = indicators_for(self.step, options)  # Estimate.
                     marked = mark(solution, indicators, options)  # Mark.
                     finer = refine_within_budget(solution, marked, options)  # Refine.
                     self._accept(next_step(self.step, finer, options, started))  # Solve.
@@ -90,8 +94,9 @@ class Loop:
 
     def conclude(self) -> AdaptiveRun:
         """The finished run, with a warning if it has fallen short."""
-        message = self._options.explain(self.reason, self.step.history)
-        run = AdaptiveRun(self.step.solution, self.step.history, self.reason, message)
+        step = self.step
+        message = self._options.explain(self.reason, step.history, step.quantity)
+        run = AdaptiveRun(step.solution, step.history, self.reason, message, step.quantity)
         self._progress.conclude(message)
         if run.reason == "precision" or (self._options.has_tolerance and not run.converged):
             warn(message)

@@ -14,7 +14,9 @@ from dolfinx_fosls.common.files import PathLike
 from dolfinx_fosls.common.text import percentage
 from dolfinx_fosls.errors import InputError
 from dolfinx_fosls.mesh.bisection.refinement import check_bisections
-from dolfinx_fosls.solvers import Solution
+from dolfinx_fosls.solvers import Quantity, Solution
+from dolfinx_fosls.solvers.quantities.requests import Request, checked_request
+from dolfinx_fosls.solvers.quantities.result import relative_bar
 
 type Reason = Literal[
     "accuracy",
@@ -42,6 +44,7 @@ class Options:
     """The keyword arguments of `adapt`, checked."""
 
     accuracy: float | None = None
+    goal: Request | None = None
     tol: float | None = None
     rtol: float | None = None
     max_dofs: int | None = 10**6
@@ -74,6 +77,8 @@ class Options:
             raise InputError(
                 f"accuracy must lie between 0 and 1, where 0.01 means 1%; got {self.accuracy!r}"
             )
+        if self.goal is not None:
+            checked_request(self.goal, "goal")
         if not callable(self.marking) or isinstance(self.marking, type):
             raise InputError(f"marking must be like Doerfler(0.5), got {self.marking!r}")
         check_bisections(self.bisections)
@@ -96,9 +101,11 @@ class Options:
         """Whether the checkpoint's file exists."""
         return self.checkpoint is not None and Path(self.checkpoint).exists()
 
-    def tolerance_met(self, solution: Solution, history: History) -> Reason | None:
+    def tolerance_met(
+        self, solution: Solution, history: History, quantity: Quantity | None = None
+    ) -> Reason | None:
         """The first tolerance that a level meets, given the levels before it or up to it."""
-        error = solution.relative_error
+        error = (quantity and relative_bar(quantity)) if self.goal else solution.relative_error
         if self.accuracy and error is not None and error <= self.accuracy:
             return "accuracy"
         estimate = math.hypot(solution.estimate, solution.audit.unseen_estimate)
@@ -106,9 +113,11 @@ class Options:
             return "tol"
         return "rtol" if history and estimate <= (self.rtol or 0) * history[0].estimate else None
 
-    def reason_to_stop(self, solution: Solution, history: History) -> Reason | None:
+    def reason_to_stop(
+        self, solution: Solution, history: History, quantity: Quantity | None
+    ) -> Reason | None:
         """The first rule that holds for the last level, of those that need no marking."""
-        if met := self.tolerance_met(solution, history):
+        if met := self.tolerance_met(solution, history, quantity):
             if not solution.audit.objection:
                 return met
             # Refining by the plain functional would go on for long, and mend little.
@@ -116,7 +125,7 @@ class Options:
                 return "cross_check"
         return "max_levels" if len(history) >= (self.max_levels or math.inf) else None
 
-    def explain(self, reason: Reason, history: History) -> str:
+    def explain(self, reason: Reason, history: History, quantity: Quantity | None) -> str:
         """Why the run ended, in a sentence."""
         last = history[-1]
         cause = {
@@ -131,7 +140,9 @@ class Options:
         }[reason]
         short = ", short of the tolerance" * (self.has_tolerance and reason not in CONVERGED)
         figure = f"the estimate {last.estimate:.3g}"
-        if self.accuracy and last.relative_error is not None:
+        if quantity:
+            figure = f"the goal at {quantity}".replace("±", "+/-")
+        elif self.accuracy and last.relative_error is not None:
             figure = f"an error of {percentage(last.relative_error)}"
         return (
             f"stopped at level {last.level} with {last.num_dofs} unknowns and "

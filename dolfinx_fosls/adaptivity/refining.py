@@ -11,14 +11,18 @@ import numpy as np
 from dolfinx_fosls.adaptivity.limits import fewest_dofs, too_small
 from dolfinx_fosls.adaptivity.marking import Doerfler, Maximum, cell_values
 from dolfinx_fosls.adaptivity.options import DeadEnd, Options
+from dolfinx_fosls.adaptivity.steps import Step
 from dolfinx_fosls.common.parallel import any_rank, collective_errors
 from dolfinx_fosls.mesh import Domain
 from dolfinx_fosls.mesh.bisection.refinement import bisected, descendant, owned_mask
 from dolfinx_fosls.solvers import Solution
 
 
-def indicators_for(solution: Solution, options: Options) -> dolfinx.fem.Function:
+def indicators_for(step: Step, options: Options) -> dolfinx.fem.Function:
     """The cells' shares of the figure that the run is to reduce."""
+    if step.measured:
+        return step.measured.indicators
+    solution = step.solution
     if options.accuracy and solution.error_indicators is not None:
         return solution.error_indicators
     return solution.indicators if solution.audit.indicators is None else solution.audit.indicators

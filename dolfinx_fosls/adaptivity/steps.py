@@ -22,17 +22,24 @@ from dolfinx_fosls.errors import FoslsWarning, InputError, SingularMatrixError, 
 from dolfinx_fosls.mesh import Domain
 from dolfinx_fosls.mesh.bisection.lineage import lineage_of
 from dolfinx_fosls.problems import Problem
-from dolfinx_fosls.solvers import Solution
+from dolfinx_fosls.solvers import Quantity, Solution
 from dolfinx_fosls.solvers.interface import Session
+from dolfinx_fosls.solvers.quantities.measure import Measured, measure
 
 
 @dataclass(frozen=True)
 class Step:
-    """A finished level, the history up to it, and the warnings that its solve held back."""
+    """A finished level, the history up to it, the warnings that its solve held back, and its goal."""
 
     solution: Solution
     history: History
     held_warnings: list[Warning]
+    measured: Measured | None
+
+    @property
+    def quantity(self) -> Quantity | None:
+        """The goal's value and error bar."""
+        return self.measured.quantity if self.measured else None
 
     def show_warnings(self) -> None:
         """Emit the warnings of this level's solve."""
@@ -45,25 +52,25 @@ class Step:
 
 def first_step(problem: Problem, domain: Domain, degree: int, options: Options) -> Step:
     """Solve on the initial mesh."""
-    problem = problem.in_form(True) if options.accuracy else problem
+    problem = problem.in_form(True) if options.accuracy or options.goal else problem
     _check_budget(problem, domain, degree, options, "the initial mesh")
     start = time.perf_counter()
-    solution, held = _solve(problem, domain, degree, options, None, History())
-    return Step(solution, _extended(History(), solution, start, start), held)
+    step = _solve(problem, domain, degree, options, None, History())
+    return _recorded(step, start, start)
 
 
 def next_step(step: Step, finer: Domain, options: Options, start: float) -> Step:
     """Solve on `finer`, starting from the solution of `step`. Marking began at the time `start`."""
     previous, refined = step.solution, time.perf_counter()
     try:
-        solution, held = _solve(
+        step = _solve(
             previous.problem, finer, previous.degree, options, previous.fields, step.history
         )
     except SingularMatrixError:
         # The coarser mesh was solvable, so rounding is to blame: contrast in a coefficient
         # brings it in long before `too_small` would.
         raise DeadEnd("precision") from None
-    return Step(solution, _extended(step.history, solution, start, refined), held)
+    return _recorded(step, start, refined)
 
 
 def _solve(
@@ -73,7 +80,8 @@ def _solve(
     options: Options,
     guess: Mapping[str, dolfinx.fem.Function] | None,
     history: History,
-) -> tuple[Solution, list[Warning]]:
+) -> Step:
+    """The level is not yet in the history of the result."""
     with (
         warnings.catch_warnings(record=True, action="always", category=FoslsWarning) as caught,
         Session(problem, domain, degree, **options.for_solve) as session,
@@ -81,14 +89,17 @@ def _solve(
         solution = session.solve(
             session.forms, guess, lambda s: bool(options.tolerance_met(s, history))
         )
-    if options.accuracy and solution.relative_error is None:
+        measured = None
+        if options.goal:
+            measured = measure(solution, options.goal, options.solver, session.minimiser)
+    if options.accuracy and not options.goal and solution.relative_error is None:
         kind = type(problem).__name__
         raise InputError(f"a {kind} has no energy norm for accuracy= to refer to; pass tol=")
-    return solution, [cast(Warning, warning.message) for warning in caught]
+    return Step(solution, history, [cast(Warning, w.message) for w in caught], measured)
 
 
-def _extended(history: History, solution: Solution, start: float, refined: float) -> History:
-    comm = solution.domain.comm
+def _recorded(step: Step, start: float, refined: float) -> Step:
+    solution, history, comm = step.solution, step.history, step.solution.domain.comm
     level = Level(
         level=len(history),
         num_dofs=int(solution.num_dofs),
@@ -101,7 +112,7 @@ def _extended(history: History, solution: Solution, start: float, refined: float
         refine_time=comm.allreduce(refined - start, MPI.MAX),
         network_size=network_size(solution.fields),
     )
-    return History([*history, level])
+    return replace(step, history=History([*history, level]))
 
 
 def _check_budget(
@@ -135,7 +146,8 @@ def resumed_step(problem: Problem, initial: Domain, degree: int, options: Option
     require(getattr(problem, "conservative", None) in (None, saved.conservative), form)
     require(problem.count_dofs(domain, degree) == last.num_dofs, "other fields")
     _check_budget(problem, domain, degree, options, "the checkpoint")
-    solution, held = _solve(problem, domain, degree, options, saved.fields, saved.history)
+    step = _solve(problem, domain, degree, options, saved.fields, saved.history)
+    solution = step.solution
     require(solution.conservative == saved.conservative, form)
     require(
         math.isclose(solution.estimate, last.estimate, rel_tol=_SAME_ESTIMATE)
@@ -143,7 +155,7 @@ def resumed_step(problem: Problem, initial: Domain, degree: int, options: Option
         f"other data (its estimate is {last.estimate:.4g}, and now {solution.estimate:.4g})",
     )
     last = replace(last, estimate=solution.estimate, relative_error=solution.relative_error)
-    return Step(solution, History([*saved.history[:-1], last]), held)
+    return replace(step, history=History([*saved.history[:-1], last]))
 
 
 # An iterative solve may go on from where it stopped, and so lower the estimate a little.

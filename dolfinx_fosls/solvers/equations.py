@@ -190,16 +190,20 @@ class Equations:
         is_idle = lagrangian.has_data_in_constraints_alone and not any_rank(
             self.comm, any(function.x.array.any() for function in lagrangian.functions.values())
         )
+        self.set_load({n: forms.load[n] for n in (self.multipliers if is_idle else forms.load)})
+        if not np.isfinite(self.rhs.norm(PETSc.NormType.N1)):
+            raise forms.discretization.context.blame_non_finite()
+
+    def set_load(self, load: Mapping[str, fem.Form]) -> None:
+        """Set `rhs` to these linear forms, and to zero for the other unknowns."""
         self.rhs.zeroEntries()
-        for name in self.multipliers if is_idle else forms.load:
+        for name, form in load.items():
             vector = new_function(self.spaces[name]).x
-            fem.assemble_vector(vector.array, forms.load[name])
+            fem.assemble_vector(vector.array, form)
             vector.scatter_reverse(la.InsertMode.add)
             part = self.rhs.array[self.slices[name]]
             part[:] = vector.array[: len(part)]
             self.confine(name, part)
-        if not np.isfinite(self.rhs.norm(PETSc.NormType.N1)):
-            raise forms.discretization.context.blame_non_finite()
 
     def add_correction(self, functions: Mapping[str, fem.Function]) -> None:
         """Add `correction` to the fields and multipliers."""

@@ -65,6 +65,7 @@ class Session(ExitStack):
 
     Attributes:
         forms: Those of the problem.
+        minimiser: It holds the matrix.
     """
 
     def __init__(
@@ -77,10 +78,10 @@ class Session(ExitStack):
         algebraic_tol: float = ALGEBRAIC_TOL,
     ) -> None:
         super().__init__()
-        self._minimiser = self.enter_context(Minimiser(solver, petsc_options, algebraic_tol))
+        self.minimiser = self.enter_context(Minimiser(solver, petsc_options, algebraic_tol))
         self._auditor = self.enter_context(Auditor())
         try:
-            self.forms = self._minimiser.set_up(self._discretize(problem, domain, degree))
+            self.forms = self.minimiser.set_up(self._discretize(problem, domain, degree))
         except BaseException:
             self.close()
             raise
@@ -91,13 +92,13 @@ class Session(ExitStack):
     def forms_of(self, problem: Problem) -> Forms:
         """Those of another problem on the same mesh."""
         first = self.forms.discretization
-        return self._minimiser.forms_of(self._discretize(problem, first.domain, first.degree))
+        return self.minimiser.forms_of(self._discretize(problem, first.domain, first.degree))
 
     def solve(
         self, forms: Forms, guess: Guess, is_final: Callable[[Solution], bool] | None = None
     ) -> Solution:
         """The Solution takes over the functions of `forms`. See `Auditor` for `is_final`."""
-        minimiser, discretization = self._minimiser, forms.discretization
+        minimiser, discretization = self.minimiser, forms.discretization
         with minimiser.timed("discretize"):
             _start_from(guess, discretization)
         measured, details = minimiser.minimise(forms)
@@ -109,9 +110,9 @@ class Session(ExitStack):
 
     def _discretize(self, problem: Problem, domain: Domain, degree: int) -> Discretization:
         problem = checked_problem(problem)
-        if needs_definite_matrix(self._minimiser.options):  # They were written for the plain form.
+        if needs_definite_matrix(self.minimiser.options):  # They were written for the plain form.
             problem = problem.in_form(False)
-        with self._minimiser.timed("discretize"):
+        with self.minimiser.timed("discretize"):
             return problem.discretize(domain, degree)
 
 

@@ -5,12 +5,16 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, Self
 
+import numpy as np
+from dolfinx import fem
+
 from dolfinx_fosls.errors import InputError, SolverError, warn
+from dolfinx_fosls.mesh.functions import new_function
 from dolfinx_fosls.problems.forms.discretization import Discretization
 from dolfinx_fosls.solvers import choice
 from dolfinx_fosls.solvers.algebra.conjugate_gradients import ConjugateGradients
 from dolfinx_fosls.solvers.algebra.direct import Direct
-from dolfinx_fosls.solvers.algebra.ksp import LinearSolver
+from dolfinx_fosls.solvers.algebra.ksp import Goal, LinearSolver
 from dolfinx_fosls.solvers.algebra.petsc import Owner, checked_options
 from dolfinx_fosls.solvers.algebra.saddle import SaddleIteration
 from dolfinx_fosls.solvers.algebra.split import SplitIteration
@@ -134,6 +138,20 @@ class Minimiser:
                 forms.estimator.measure() if gauge or not passes.measured else passes.measured
             )
         return measured, {"iterations": passes.iterations, "solver": self._linear_solver.method}
+
+    def respond(self, load: Mapping[str, fem.Form]) -> dict[str, fem.Function]:
+        """The unknowns for another right-hand side, as closely as an error indicator needs them."""
+        with self._falling_back():
+            return self._respond(load)
+        return self._respond(load)
+
+    def _respond(self, load: Mapping[str, fem.Form]) -> dict[str, fem.Function]:
+        assert self._linear_solver is not None
+        self.equations.set_load(load)
+        self._linear_solver.solve(Goal(0.0, self.fraction**2, np.inf, 0.0, 0.0, is_first=True))
+        response = {name: new_function(space) for name, space in self.equations.spaces.items()}
+        self.equations.add_correction(response)
+        return response
 
     def __enter__(self) -> Self:
         return self

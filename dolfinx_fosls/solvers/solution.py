@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from dolfinx import fem
 
@@ -12,6 +12,10 @@ from dolfinx_fosls.common.text import percentage
 from dolfinx_fosls.errors import InputError
 from dolfinx_fosls.mesh import Domain
 from dolfinx_fosls.problems import Problem
+
+if TYPE_CHECKING:
+    from dolfinx_fosls.solvers.quantities.requests import Request
+    from dolfinx_fosls.solvers.quantities.result import Quantity
 
 
 class _UnknownField(InputError, KeyError):
@@ -103,6 +107,16 @@ class Solution:
         if self.relative_error is not None:
             figures += f", error {percentage(self.relative_error)}"
         return f"<Solution ({names}): {figures}>"
+
+    def measure(self, quantity: "Request") -> "Quantity":
+        """A `Flux`, `Mean` or `PointValue` of the true solution, with an error bar. Collective.
+
+        It solves an adjoint problem, so it takes longer than the solve did. The value is more
+        accurate than that of the computed fields.
+        """
+        from dolfinx_fosls.solvers.quantities.measure import measure  # It builds Solutions.
+
+        return measure(self, quantity).quantity
 
     def plot(self, path: PathLike | None = None, **options: Any) -> Any:
         """Draw fields, mesh and indicators (slices in 3D), and save the picture to `path`.

@@ -31,12 +31,18 @@ type Sampler = Callable[[Any, str, list[Shape], np.ndarray], Expr]
 
 
 class Context:
-    """What a problem needs to state itself on one mesh. All methods are collective."""
+    """What a problem needs to state itself on one mesh. All methods are collective.
 
-    def __init__(self, domain: Domain, degree: int) -> None:
+    Attributes:
+        data_degree: Of the polynomials that stand in for NumPy callables; by default degree + 1.
+        has_samples: Whether any such callable has been stated.
+    """
+
+    def __init__(self, domain: Domain, degree: int, data_degree: int | None = None) -> None:
         require_communicators(domain.comm)
         self.domain = domain
         self.degree = degree
+        self.data_degree, self.has_samples = data_degree or degree + 1, False
         self.dim: int = domain.dim
         self.num_cells = len(domain.mesh.geometry.dofmaps[0])
         self.sizes = CellSizes(domain.mesh)
@@ -44,7 +50,7 @@ class Context:
         self.spreads_imbalance = False
         self._named: list[tuple[str, Expr]] = []
         self._named_on_facets: list[str] = []
-        self._prober = Prober(domain, degree)
+        self._prober = Prober(domain, self.data_degree - 1)
 
     def number(self, value: Any) -> Expr:
         """A Constant, so that another value compiles no other form."""
@@ -69,7 +75,7 @@ class Context:
         def sampler(function: Any, name: str, shapes: list[Shape], cells: np.ndarray) -> Expr:
             return sampling.on_facets(function, self.domain, cells, facets, shapes, name, degree)
 
-        degree = self.degree + 1
+        degree = self.data_degree
         self._named_on_facets.append(name)
         return self._state(value, name, shapes, sampler, facets)
 
@@ -79,7 +85,7 @@ class Context:
         def sampler(function: Any, name: str, shapes: list[Shape], cells: np.ndarray) -> Expr:
             cells = np.intersect1d(cells, near)
             return sampling.in_cells(
-                function, self.domain, cells, shapes, name, self.degree + 1, closed=True
+                function, self.domain, cells, shapes, name, self.data_degree, closed=True
             )
 
         return without_normal(self._convert(value, name, [shape], sampler, []), name)
@@ -197,7 +203,7 @@ class Context:
             symbolic = callables.as_symbolic(value, self.domain)
         if symbolic is None:
             cells = self.domain.cells() if region is None else region
-            interpolant = sampler(value, name, shapes, cells)
+            interpolant, self.has_samples = sampler(value, name, shapes, cells), True
             found.append(Piece(value, interpolant.ufl_shape, region))
             return interpolant
         if isinstance(symbolic, ufl.classes.Zero) and not symbolic.ufl_shape:
@@ -216,7 +222,7 @@ class Context:
     def _sample_inside(
         self, function: Any, name: str, shapes: list[Shape], cells: np.ndarray
     ) -> fem.Function:
-        return sampling.in_cells(function, self.domain, cells, shapes, name, self.degree + 1)
+        return sampling.in_cells(function, self.domain, cells, shapes, name, self.data_degree)
 
     def _by_region(
         self,

@@ -4,12 +4,15 @@ from functools import cached_property
 
 import basix
 import numpy as np
+import ufl
 
 from dolfinx_fosls.mesh.domain import cell_facets
 from dolfinx_fosls.mesh.sizes import measures
 from dolfinx_fosls.problems.boundary.essential import facet_measure
+from dolfinx_fosls.problems.boundary.kinds import Condition
 from dolfinx_fosls.problems.data.context import Context
 from dolfinx_fosls.problems.forms.compiler import compile_expression
+from dolfinx_fosls.problems.forms.formulation import Term
 from dolfinx_fosls.problems.forms.symbolic import Expr, Number
 
 
@@ -57,3 +60,12 @@ class Sides:
         self.mesh.topology.create_entity_permutations()
         values = compile_expression(self.mesh, expression, points).eval(self.mesh, self._pairs)
         return values.reshape(len(self.cells), len(points))
+
+
+def neumann_inflow(context: Context, condition: Condition) -> Term:
+    """What a located Neumann condition says sigma . n is, for a scalar u. Collective."""
+    facets, name = condition.on.indices, "the Neumann value for sigma"
+    given = context.facet_data(condition.value, name, facets, (), (context.dim,))
+    if given.ufl_shape:
+        given = ufl.dot(given, ufl.FacetNormal(context.domain.mesh))
+    return given, facet_measure(context.domain, facets)

@@ -27,7 +27,7 @@ from dolfinx_fosls.problems.forms.formulation import (
 from dolfinx_fosls.problems.forms.symbolic import Expr
 from dolfinx_fosls.problems.physics.diffusion import Diffusion
 from dolfinx_fosls.problems.physics.laws import galerkin_equation
-from dolfinx_fosls.problems.physics.sides import Sides
+from dolfinx_fosls.problems.physics.sides import Sides, neumann_inflow
 from dolfinx_fosls.problems.spaces import H1, L2, Hdiv
 
 # Beyond this ratio of transport to diffusion in a cell, a layer is thinner than its polynomials.
@@ -41,6 +41,7 @@ class _Outlet:
     """Dirichlet facets on which the flow leaves through a layer that the cells cannot resolve."""
 
     value: Expr
+    facets: np.ndarray
     measure: ufl.Measure
 
 
@@ -123,9 +124,12 @@ class Transport:
                 )
             ]
 
-        def layer_flux(u: Expr, **_: Expr) -> list[Term]:
-            outflow = ufl.dot(self.b, self.normal)
-            return [(outflow * (outlet.value - u), outlet.measure) for outlet in self.outlets]
+        def layer_flux(facets: np.ndarray, u: Expr, **_: Expr) -> list[Term]:
+            outflow, domain = ufl.dot(self.b, self.normal), context.domain
+            return [
+                (outflow * (o.value - u), facet_measure(domain, np.intersect1d(facets, o.facets)))
+                for o in self.outlets
+            ]
 
         # At an outlet neither field is held, so integrating by parts leaves a term there.
         conjugates = None if self.outlets else ("sigma", "u")
@@ -169,12 +173,8 @@ class Transport:
             (ufl.dot(flux, self.normal) + self._penalty * (outlet.value - u), outlet.measure)
             for outlet in self.outlets
         ]
-        for condition in self.boundary.neumann:
-            if not is_zero_number(condition.value):
-                facets, name = condition.on.indices, "the Neumann value for sigma"
-                given = context.facet_data(condition.value, name, facets, (), (context.dim,))
-                given = ufl.dot(given, self.normal) if given.ufl_shape else given
-                inflows.append((given, facet_measure(context.domain, facets)))
+        loaded = [c for c in self.boundary.neumann if not is_zero_number(c.value)]
+        inflows += [neumann_inflow(context, condition) for condition in loaded]
         return replace(
             galerkin_equation(space, in_cells),
             on_boundary=lambda v: [(-density * inflow * v, ds) for inflow, ds in inflows],
@@ -211,7 +211,7 @@ class Transport:
                 held.append(condition.changed(on=Facets(rest)))
             if any_rank(self.comm, len(thin)):
                 value = context.facet_data(condition.value, "the Dirichlet value for u", thin)
-                outlets.append(_Outlet(value, facet_measure(context.domain, thin)))
+                outlets.append(_Outlet(value, thin, facet_measure(context.domain, thin)))
         return replace(boundary, dirichlet=held), outlets
 
     def _objection(self, peclet: float) -> str | None:

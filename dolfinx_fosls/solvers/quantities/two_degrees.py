@@ -1,0 +1,162 @@
+"""An estimated error bar for any request, from the solution and an adjoint of the next degree."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfinx_fosls.common.parallel import any_rank
+from dolfinx_fosls.problems.forms.compiler import compile_expression, compile_forms, integrate
+from dolfinx_fosls.problems.forms.discretization import Discretization
+from dolfinx_fosls.problems.forms.symbolic import Expr, is_zero, linear_part
+from dolfinx_fosls.solvers.equations import Forms
+from dolfinx_fosls.solvers.minimiser import Minimiser
+from dolfinx_fosls.solvers.quantities.requests import Flux, Integral, Request
+from dolfinx_fosls.solvers.quantities.result import Quantity
+from dolfinx_fosls.solvers.solution import Solution
+
+# At a strong singularity, the next degree shows only a part of the adjoint's error.
+_SAFETY = 2.0
+_ROUNDING = 1e3 * np.finfo(float).eps
+_CELLS_AT_ONCE = 20_000
+
+
+def estimate(
+    solution: Solution, lower: Discretization, request: Request, minimiser: Minimiser
+) -> tuple[Quantity, np.ndarray]:
+    """Also each owned cell's share of the bar. Collective.
+
+    Args:
+        solution: Whose quantity.
+        lower: Its problem's discretization.
+        request: What to measure.
+        minimiser: Not yet set up.
+    """
+    before = _value(solution, lower, request)
+    higher = lower.problem.discretize(solution.domain, solution.degree + 1)
+    forms = minimiser.set_up(higher)
+    measured, details = minimiser.minimise(forms)
+    is_conservative = higher.formulation.conservative is not None
+    better = forms.estimator.solution(measured, conservative=is_conservative, **details)
+    value = _value(better, higher, request)
+
+    name, scale = _stand_in(better, higher, request.field)
+    integral = request.integral(higher, higher.views[name])
+    test = higher.formulation.fields[name].view(ufl.TestFunction(higher.spaces[name]))
+    errors, energies = _cell_errors(better, forms), _cell_energies(forms)
+    gaps = solution.domain.gaps / higher.context.sizes.height
+    bars, shares = [], np.zeros(len(errors))
+    for load in compile_forms(higher.mesh, integral.forms(test)):
+        rough, whole = _dual_norms(forms, minimiser.respond({name: load}), solution.degree)
+        # The body beyond a cell's straight facet would add its own energy.
+        beyond = gaps * whole * energies
+        bars.append(_total(solution, (_SAFETY * errors + _ROUNDING * energies) * rough + beyond))
+        shares += _cell_errors(solution, forms) * rough + beyond
+    bar = np.reshape(bars, value.shape) if name == request.field else scale * np.linalg.norm(bars)
+    volumes = higher.context.sizes.volume
+    missing = _total(solution, gaps * volumes) / _total(solution, volumes)
+    error = np.maximum(np.abs(value - before), bar) + (missing + _ROUNDING) * np.abs(value)
+    if not any_rank(solution.domain.comm, shares.any()):  # The value is data, or exact.
+        shares = _cell_errors(solution, forms) ** 2
+    as_given: Any = np.asarray if value.shape else float
+    return Quantity(as_given(value), as_given(error), False), shares
+
+
+def _value(solution: Solution, discretization: Discretization, request: Request) -> np.ndarray:
+    kinds, function = discretization.formulation.fields, solution[request.field]
+    field = kinds[request.field].view(function) if request.field in kinds else function
+    integral = request.integral(discretization, field)
+    value = integrate(discretization.mesh, integral.forms(field))
+    layers = discretization.formulation.layer_flux
+    if layers and isinstance(request, Flux) and request.field == "sigma":
+        value += _through_layers(discretization, integral, solution.fields)
+    return value.reshape(integral.integrand(field).ufl_shape)
+
+
+def _through_layers(
+    discretization: Discretization, integral: Integral, fields: Mapping[str, fem.Function]
+) -> float:
+    assert discretization.formulation.layer_flux and integral.facets is not None
+    terms = discretization.formulation.layer_flux(integral.facets, **fields)
+    forms = [integral.density * flux * ds for flux, ds in terms]
+    return float(integrate(discretization.mesh, forms).sum()) if forms else 0.0
+
+
+def _stand_in(solution: Solution, discretization: Discretization, name: str) -> tuple[str, float]:
+    """The unknown that a derived field comes from, and the ratio of their sizes."""
+    if name in solution.fields:
+        return name, 1.0
+    source = "adjoint_u" if name.endswith("control") else "sigma"
+    squares = [ufl.inner(f, f) * ufl.dx for f in (solution[name], solution[source])]
+    derived, own = integrate(discretization.mesh, squares)
+    return source, (derived / own) ** 0.5 if own else 0.0
+
+
+def _cell_errors(solution: Solution, forms: Forms) -> np.ndarray:
+    """On the owned cells, in the norm of what `forms` minimise."""
+    indicators, scale = solution.indicators, 1.0
+    formulation = forms.discretization.formulation
+    constrained = formulation.conservative
+    is_energy = constrained and constrained.objective is not formulation.residuals
+    if is_energy and solution.error_indicators:
+        audit = solution.audit
+        indicators, scale = solution.error_indicators, float(np.hypot(audit.size, audit.error))
+    count = forms.discretization.context.sizes.count
+    return scale * indicators.x.array[indicators.function_space.dofmap.list[:count, 0]]
+
+
+def _cell_energies(forms: Forms) -> np.ndarray:
+    """The norms of u on the owned cells; for a System, of each field's part in the residuals."""
+    if meter := forms.estimator.meter:
+        return np.sqrt(meter.parts[0].energy())
+    functions = forms.discretization.functions
+    parts = [term for name, f in functions.items() for term in _operator(forms, {name: f})]
+    return np.sqrt(forms.estimator.integrals.of_squares(parts)()) if parts else np.zeros(0)
+
+
+def _operator(forms: Forms, values: Mapping[str, fem.Function]) -> list[Expr]:
+    """The objective's residuals in the cells, without their data, at these values of the fields."""
+    lagrangian, terms = forms.lagrangian, []
+    for residual in lagrangian.objective:
+        if residual.kind == "cell":
+            parts = [
+                linear_part(residual.expression, lagrangian.fields[name], value)
+                for name, value in values.items()
+            ]
+            if parts := [part for part in parts if not is_zero(part)]:
+                terms.append(sum(parts[1:], parts[0]))
+    return terms
+
+
+def _dual_norms(
+    forms: Forms, adjoint: Mapping[str, fem.Function], degree: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """On each owned cell: of what elements of `degree` cannot follow, and of the whole."""
+    lagrangian, mesh = forms.lagrangian, forms.lagrangian.mesh
+    terms = _operator(forms, {name: adjoint[name] for name in lagrangian.fields})
+    # Where a weak form determines a field, its multiplier is the adjoint.
+    weak = {c.determines: adjoint[n] for n, c in lagrangian.constraints.items() if c.determines}
+    terms += _operator(forms, weak)
+    entries = [term[index] for term in terms for index in np.ndindex(term.ufl_shape)]
+    cell, rule = mesh.basix_cell(), basix.QuadratureType.gauss_jacobi
+    points, weights = basix.make_quadrature(cell, 2 * degree + 1, rule)
+    kind = basix.PolynomialType.legendre
+    lower = basix.tabulate_polynomials(kind, cell, degree - 1, points) * np.sqrt(weights)
+    expression = compile_expression(mesh, ufl.as_vector(entries), points)
+    volumes = forms.discretization.context.sizes.volume
+    squares = np.zeros((2, len(volumes)))
+    mesh.topology.create_entity_permutations()
+    for start in range(0, len(volumes), _CELLS_AT_ONCE):
+        cells = np.arange(start, min(start + _CELLS_AT_ONCE, len(volumes)), dtype=np.int32)
+        whole = expression.eval(mesh, cells) * np.sqrt(weights)[:, None]
+        rough = whole - lower.T @ (lower @ whole)
+        squares[:, cells] = [np.einsum("cqi,cqi->c", part, part) for part in (rough, whole)]
+    rough, whole = np.sqrt(squares * volumes / weights.sum())
+    return rough, whole
+
+
+def _total(solution: Solution, values: np.ndarray) -> float:
+    return float(solution.domain.comm.allreduce(values.sum()))
