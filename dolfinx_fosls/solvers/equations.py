@@ -12,7 +12,6 @@ from petsc4py import PETSc
 from dolfinx_fosls.common.parallel import any_rank
 from dolfinx_fosls.errors import InputError
 from dolfinx_fosls.mesh.exchange import offset
-from dolfinx_fosls.mesh.functions import new_function
 from dolfinx_fosls.problems.forms.discretization import Discretization
 from dolfinx_fosls.problems.forms.formulation import Constrained
 from dolfinx_fosls.problems.forms.lagrangian import Lagrangian
@@ -51,6 +50,15 @@ def _upright(block: tuple[str, str], form: ufl.Form) -> tuple[tuple[str, str], u
     """
     rows, columns = (argument.ufl_element().dim for argument in form.arguments())
     return (block, form) if rows >= columns else (block[::-1], ufl.adjoint(form))
+
+
+def assembled(form: fem.Form) -> np.ndarray:
+    """The owned entries of a linear form's vector. Collective."""
+    dofmap = form.function_spaces[0].dofmap
+    vector = la.vector(dofmap.index_map, dofmap.index_map_bs)
+    fem.assemble_vector(vector.array, form)
+    vector.scatter_reverse(la.InsertMode.add)
+    return vector.array[: dofmap.index_map.size_local * dofmap.index_map_bs].copy()
 
 
 class Equations:
@@ -190,19 +198,17 @@ class Equations:
         is_idle = lagrangian.has_data_in_constraints_alone and not any_rank(
             self.comm, any(function.x.array.any() for function in lagrangian.functions.values())
         )
-        self.set_load({n: forms.load[n] for n in (self.multipliers if is_idle else forms.load)})
+        names = self.multipliers if is_idle else forms.load
+        self.set_load({name: assembled(forms.load[name]) for name in names})
         if not np.isfinite(self.rhs.norm(PETSc.NormType.N1)):
             raise forms.discretization.context.blame_non_finite()
 
-    def set_load(self, load: Mapping[str, fem.Form]) -> None:
-        """Set `rhs` to these linear forms, and to zero for the other unknowns."""
+    def set_load(self, load: Mapping[str, np.ndarray]) -> None:
+        """Set `rhs` to these owned values, and to zero for the other unknowns."""
         self.rhs.zeroEntries()
-        for name, form in load.items():
-            vector = new_function(self.spaces[name]).x
-            fem.assemble_vector(vector.array, form)
-            vector.scatter_reverse(la.InsertMode.add)
+        for name, values in load.items():
             part = self.rhs.array[self.slices[name]]
-            part[:] = vector.array[: len(part)]
+            part[:] = values
             self.confine(name, part)
 
     def add_correction(self, functions: Mapping[str, fem.Function]) -> None:

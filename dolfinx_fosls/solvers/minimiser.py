@@ -139,13 +139,13 @@ class Minimiser:
             )
         return measured, {"iterations": passes.iterations, "solver": self._linear_solver.method}
 
-    def respond(self, load: Mapping[str, fem.Form]) -> dict[str, fem.Function]:
+    def respond(self, load: Mapping[str, np.ndarray]) -> dict[str, fem.Function]:
         """The unknowns for another right-hand side, as closely as an error indicator needs them."""
         with self._falling_back():
             return self._respond(load)
         return self._respond(load)
 
-    def _respond(self, load: Mapping[str, fem.Form]) -> dict[str, fem.Function]:
+    def _respond(self, load: Mapping[str, np.ndarray]) -> dict[str, fem.Function]:
         assert self._linear_solver is not None
         self.equations.set_load(load)
         self._linear_solver.solve(Goal(0.0, self.fraction**2, np.inf, 0.0, 0.0, is_first=True))

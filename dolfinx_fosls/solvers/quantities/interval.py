@@ -84,11 +84,13 @@ class Interval:
         self.is_flux = isinstance(request, Flux) and request.field == "sigma"
         is_mean = isinstance(request, Mean) and request.field == "u"
         is_diffusion = discretization.formulation.diffusion is not None
-        if not (is_diffusion and (self.is_flux or is_mean)) or self.domain.has_gap:
+        if not (is_diffusion and (self.is_flux or is_mean)) or getattr(
+            self.domain, "has_gap", False
+        ):
             raise NoGuarantee
         self._data_degree = self.degree + _RICHER if discretization.context.has_samples else None
         if self._data_degree:
-            discretization = self._discretize(discretization.problem)
+            discretization = self._discretize(discretization.problem, self._data_degree)
         self.integral: Integral = request.integral(
             discretization, discretization.views[request.field]
         )
@@ -97,7 +99,7 @@ class Interval:
     def measure(self, solution: Solution, minimiser: Minimiser) -> tuple[Quantity, np.ndarray]:
         """Also each owned cell's share of the bar. The minimiser holds the problem's matrix."""
         primal = self._errors(self._primal, solution.fields)
-        forms = minimiser.forms_of(self._adjoint.discretize(self.domain, self.degree))
+        forms = minimiser.forms_of(self._discretize(self._adjoint))
         minimiser.minimise(forms)
         dual = self._errors(self._adjoint, forms.discretization.functions)
 
@@ -141,12 +143,14 @@ class Interval:
         self._primal = replace(problem, bcs=primal)
         self._adjoint = replace(problem, bcs=adjoint, f=source)
 
-    def _discretize(self, problem: Any) -> Discretization:
-        context = Context(self.domain, self.degree, self._data_degree)
+    def _discretize(self, problem: Any, data_degree: int | None = None) -> Discretization:
+        context = Context(self.domain, self.degree, data_degree)
+        # Where nothing holds u, its mean is zero, and so the adjoint's source has none.
+        context.spreads_imbalance = True
         return Discretization(problem, context, problem.formulate(context))
 
     def _errors(self, problem: Any, fields: Mapping[str, fem.Function]) -> _Errors:
-        discretization = self._discretize(problem)
+        discretization = self._discretize(problem, self._data_degree)
         for name, function in discretization.functions.items():
             function.x.array[:] = fields[name].x.array
         discretization.impose_essential()

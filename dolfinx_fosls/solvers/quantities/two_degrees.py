@@ -9,11 +9,12 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_fosls.common.parallel import any_rank
-from dolfinx_fosls.problems.forms.compiler import compile_expression, compile_forms, integrate
+from dolfinx_fosls.problems.forms.compiler import compile_expression, integrate
 from dolfinx_fosls.problems.forms.discretization import Discretization
 from dolfinx_fosls.problems.forms.symbolic import Expr, is_zero, linear_part
 from dolfinx_fosls.solvers.equations import Forms
 from dolfinx_fosls.solvers.minimiser import Minimiser
+from dolfinx_fosls.solvers.quantities.loads import adjoint_loads
 from dolfinx_fosls.solvers.quantities.requests import Flux, Integral, Request
 from dolfinx_fosls.solvers.quantities.result import Quantity
 from dolfinx_fosls.solvers.solution import Solution
@@ -47,16 +48,16 @@ def estimate(
     integral = request.integral(higher, higher.views[name])
     test = higher.formulation.fields[name].view(ufl.TestFunction(higher.spaces[name]))
     errors, energies = _cell_errors(better, forms), _cell_energies(forms)
-    gaps = solution.domain.gaps / higher.context.sizes.height
+    volumes, true_shape = higher.context.sizes.volume, getattr(solution.domain, "gaps", None)
+    gaps = true_shape.volume / volumes if true_shape else np.zeros(len(volumes))
     bars, shares = [], np.zeros(len(errors))
-    for load in compile_forms(higher.mesh, integral.forms(test)):
-        rough, whole = _dual_norms(forms, minimiser.respond({name: load}), solution.degree)
+    for load in adjoint_loads(higher, name, integral.forms(test)):
+        rough, whole = _dual_norms(forms, minimiser.respond(load), solution.degree)
         # The body beyond a cell's straight facet would add its own energy.
         beyond = gaps * whole * energies
         bars.append(_total(solution, (_SAFETY * errors + _ROUNDING * energies) * rough + beyond))
         shares += _cell_errors(solution, forms) * rough + beyond
     bar = np.reshape(bars, value.shape) if name == request.field else scale * np.linalg.norm(bars)
-    volumes = higher.context.sizes.volume
     missing = _total(solution, gaps * volumes) / _total(solution, volumes)
     error = np.maximum(np.abs(value - before), bar) + (missing + _ROUNDING) * np.abs(value)
     if not any_rank(solution.domain.comm, shares.any()):  # The value is data, or exact.
