@@ -24,12 +24,12 @@ from dolfinx_fosls.mesh.bisection.lineage import lineage_of
 from dolfinx_fosls.problems import Problem
 from dolfinx_fosls.solvers import Quantity, Solution
 from dolfinx_fosls.solvers.interface import Session
-from dolfinx_fosls.solvers.quantities.measure import Measured, measure
+from dolfinx_fosls.solvers.quantities.measure import Measured, measure_on_level
 
 
 @dataclass(frozen=True)
 class Step:
-    """A finished level, the history up to it, the warnings that its solve held back, and its goal."""
+    """A finished level, the history up to it, the warnings that it held back, and its goal."""
 
     solution: Solution
     history: History
@@ -91,7 +91,7 @@ def _solve(
         )
         measured = None
         if options.goal:
-            measured = measure(solution, options.goal, options.solver, session.minimiser)
+            measured = measure_on_level(solution, options.goal, options.solver, session.minimiser)
     if options.accuracy and not options.goal and solution.relative_error is None:
         kind = type(problem).__name__
         raise InputError(f"a {kind} has no energy norm for accuracy= to refer to; pass tol=")

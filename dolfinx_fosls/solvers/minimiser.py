@@ -22,6 +22,7 @@ from dolfinx_fosls.solvers.difficulty import Difficulty
 from dolfinx_fosls.solvers.equations import Equations, Forms
 from dolfinx_fosls.solvers.measuring.estimator import Measurement
 from dolfinx_fosls.solvers.passes import Passes
+from dolfinx_fosls.solvers.solution import Solution
 
 ALGEBRAIC_TOL = 5e-3
 _MAX_ITERATIONS = 5000
@@ -138,6 +139,14 @@ class Minimiser:
                 forms.estimator.measure() if gauge or not passes.measured else passes.measured
             )
         return measured, {"iterations": passes.iterations, "solver": self._linear_solver.method}
+
+    def solution(self, discretization: Discretization) -> Solution:
+        """Solve with no audit, after setting up for the first discretization."""
+        is_set_up = self._linear_solver is not None
+        forms = self.forms_of(discretization) if is_set_up else self.set_up(discretization)
+        measured, details = self.minimise(forms)
+        details["conservative"] = discretization.formulation.conservative is not None
+        return forms.estimator.solution(measured, **details)
 
     def respond(self, load: Mapping[str, np.ndarray]) -> dict[str, fem.Function]:
         """The unknowns for another right-hand side, as closely as an error indicator needs them."""

@@ -116,7 +116,7 @@ class Solution:
         """
         from dolfinx_fosls.solvers.quantities.measure import measure  # It builds Solutions.
 
-        return measure(self, quantity).quantity
+        return measure(self, quantity)
 
     def plot(self, path: PathLike | None = None, **options: Any) -> Any:
         """Draw fields, mesh and indicators (slices in 3D), and save the picture to `path`.

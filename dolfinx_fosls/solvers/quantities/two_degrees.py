@@ -36,13 +36,11 @@ def estimate(
         request: What to measure.
         minimiser: Not yet set up.
     """
-    before = _value(solution, lower, request)
+    before = computed_value(solution, lower, request)
     higher = lower.problem.discretize(solution.domain, solution.degree + 1)
-    forms = minimiser.set_up(higher)
-    measured, details = minimiser.minimise(forms)
-    is_conservative = higher.formulation.conservative is not None
-    better = forms.estimator.solution(measured, conservative=is_conservative, **details)
-    value = _value(better, higher, request)
+    better = minimiser.solution(higher)
+    forms = minimiser.equations.forms
+    value = computed_value(better, higher, request)
 
     name, scale = _stand_in(better, higher, request.field)
     integral = request.integral(higher, higher.views[name])
@@ -66,7 +64,10 @@ def estimate(
     return Quantity(as_given(value), as_given(error), False), shares
 
 
-def _value(solution: Solution, discretization: Discretization, request: Request) -> np.ndarray:
+def computed_value(
+    solution: Solution, discretization: Discretization, request: Request
+) -> np.ndarray:
+    """That of the solution's own fields. Collective."""
     kinds, function = discretization.formulation.fields, solution[request.field]
     field = kinds[request.field].view(function) if request.field in kinds else function
     integral = request.integral(discretization, field)
