@@ -1,8 +1,9 @@
 """Splitting and checking a mesh, against the rest of `read_mesh`.
 
-Run as `python benchmarks/splitting.py`. Each mesh is a slightly shaken grid in a binary Gmsh file,
-the format that is quickest to parse. "Reading" is all that `read_mesh` does besides: parsing the
-file and building the DOLFINx mesh. Times are CPU times; memory is the peak of NumPy's arrays.
+Run as `python benchmarks/splitting.py`. Each mesh is a slightly shaken grid with one tagged side,
+in a binary Gmsh file, which is quickest to parse. "Reading" is all that `read_mesh` does besides:
+parsing the file and building the DOLFINx mesh.
+Times are CPU times; memory is the peak of NumPy's arrays.
 """
 
 import argparse
@@ -33,7 +34,17 @@ MESHES = {
 }
 
 
-def write_grid(path, name, size):
+def left_side(cells, kind, count):
+    """The sides of cells whose corners are all among the first `count` nodes."""
+    kind, size = {"triangle": ("line", 2), "quad": ("line", 2), "tetra": ("triangle", 3)}.get(
+        kind, ("quad", 4)
+    )
+    cells = cells[(cells < count).sum(axis=1) == size]
+    sides = cells[cells < count].reshape(-1, size)
+    return kind, np.sort(sides)[:, [0, 1, 3, 2]] if size == 4 else sides
+
+
+def write_grid(path, name, size, bare):
     dim, kind, parts = MESHES[name]
     boxes = size / len(parts)
     divisions = (
@@ -45,8 +56,12 @@ def write_grid(path, name, size):
     corners = np.indices(divisions).reshape(dim, -1, 1) + CUBE[: 2**dim, :dim].T[:, None]
     nodes = np.ravel_multi_index(tuple(corners), shape)
     cells = nodes[:, [list(map(int, part)) for part in parts]].reshape(-1, len(parts[0]))
-    tags = {f"gmsh:{tag}": [np.ones(len(cells), int)] for tag in ("physical", "geometrical")}
-    meshio.write(path, meshio.Mesh(points, [(kind, cells)], cell_data=tags), "gmsh22", binary=True)
+    blocks = [(kind, cells)]
+    if not bare:  # A group of facets at x = 0.
+        blocks.append(left_side(cells[: len(cells) // divisions[0]], kind, np.prod(shape[1:])))
+    ones = [np.ones(len(rows), int) for _, rows in blocks]
+    tags = {"gmsh:physical": ones, "gmsh:geometrical": ones}
+    meshio.write(path, meshio.Mesh(points, blocks, cell_data=tags), "gmsh22", binary=True)
     return len(cells)
 
 
@@ -75,6 +90,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--meshes", nargs="+", choices=MESHES, default=list(MESHES))
     parser.add_argument("--sizes", type=float, nargs="+", default=[1e5, 1e6])
+    parser.add_argument("--bare", action="store_true", help="without a group of facets")
     arguments = parser.parse_args()
     print(hardware())
     print(
@@ -82,14 +98,14 @@ def main():
     )
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "grid.msh")
-        write_grid(path, "triangles", 100)
+        write_grid(path, "triangles", 100, False)
         fosls.read_mesh(path)  # Imports all that reading needs.
         for name, size in itertools.product(arguments.meshes, arguments.sizes):
-            cells = write_grid(path, name, size)
+            cells = write_grid(path, name, size, arguments.bare)
             simplices, parsing, checking, building, peak = measure(path)
             print(
-                f"{name:14} {cells:8} {simplices:9} {parsing:8.2f} {building:8.2f} {checking:18.2f} "
-                f"{checking / (parsing + building):5.2f} {peak / simplices:13.0f}",
+                f"{name:14} {cells:8} {simplices:9} {parsing:8.2f} {building:8.2f} "
+                f"{checking:18.2f} {checking / (parsing + building):5.2f} {peak / simplices:13.0f}",
                 flush=True,
             )
 

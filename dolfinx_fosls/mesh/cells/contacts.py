@@ -58,15 +58,17 @@ class Boundary:
         return np.column_stack([1 - local[:, :-1].sum(axis=1), local[:, :-1]]), local[:, -1]
 
     def _gaps(self, upper: np.ndarray, lower: np.ndarray) -> np.ndarray:
-        return _dot(self._normals[lower], self.centres[upper] - self.centres[lower])
+        offsets = self.centres.take(upper, axis=0) - self.centres.take(lower, axis=0)
+        return _dot(self._normals.take(lower, axis=0), offsets)
 
-    def _are_near(self, upper: np.ndarray, lower: np.ndarray) -> np.ndarray:
+    def _near(self, upper: np.ndarray, lower: np.ndarray) -> np.ndarray:
+        """Those of the pairs whose facets are near and face each other."""
         gaps = self._gaps(upper, lower)
-        return (
-            (gaps > -_DEEP * self._heights[lower])
-            & (gaps < _LENS * np.maximum(self._radii[lower], self._radii[upper]))
-            & (_dot(self._normals[upper], self._normals[lower]) < _OPPOSED)
-        )
+        ahead = gaps > -_DEEP * self._heights.take(lower)
+        upper, lower, gaps = upper[ahead], lower[ahead], gaps[ahead]
+        near = gaps < _LENS * np.maximum(self._radii[lower], self._radii[upper])
+        near &= _dot(self._normals[upper], self._normals[lower]) < _OPPOSED
+        return np.array([upper[near], lower[near]])
 
     def _facing(self) -> np.ndarray:
         """Pairs of facets that are near and face each other, in both orders."""
@@ -79,7 +81,7 @@ class Boundary:
             asking, opposite = np.flatnonzero(main == index), np.flatnonzero(along < -0.2)
             if not len(asking) or not len(opposite):
                 continue
-            tree = KDTree(self.centres[opposite], balanced_tree=False)
+            tree = KDTree(self.centres[opposite], balanced_tree=False, compact_nodes=False)
             limit = self._radii[asking].max() + self._radii[opposite].max()
             for rows in batches(len(asking)):
                 distances, found = tree.query(
@@ -88,8 +90,7 @@ class Boundary:
                 hit = np.isfinite(distances)
                 a, b = asking[rows][np.nonzero(hit)[0]], opposite[found[hit]]
                 close = distances[hit] <= self._radii[a] + self._radii[b]
-                for pair in np.array([a[close], b[close]]), np.array([b[close], a[close]]):
-                    pairs.append(pair[:, self._are_near(*pair)])
+                pairs += [self._near(a[close], b[close]), self._near(b[close], a[close])]
         return np.concatenate(pairs, axis=1)
 
     def _touch(self, upper: np.ndarray, lower: np.ndarray) -> np.ndarray:

@@ -19,7 +19,7 @@ def describe_cuts(points: np.ndarray, rows: np.ndarray, groups: Sequence[np.ndar
 
     Args:
         points: The coordinates.
-        rows: The boundary facets, as `Sides.rows`.
+        rows: The boundary facets, from `lone_sides`.
         groups: The corners of the facets in each group.
     """
     boundary = Boundary(points, rows)

@@ -10,7 +10,7 @@ from dolfinx_fosls.errors import warn
 from dolfinx_fosls.mesh.cells.cuts import describe_cuts
 from dolfinx_fosls.mesh.cells.merging import Merge, check_merge
 from dolfinx_fosls.mesh.cells.shapes import QUADRILATERAL, SHAPES, SIMPLICES, Shape
-from dolfinx_fosls.mesh.cells.sides import Sides, unmatched
+from dolfinx_fosls.mesh.cells.sides import lone_sides, unmatched
 from dolfinx_fosls.mesh.cells.simplices import marks
 from dolfinx_fosls.mesh.checks import is_simplicial
 from dolfinx_fosls.mesh.exchange import Route
@@ -59,11 +59,11 @@ def _inspect(mesh: dolfinx.mesh.Mesh, facet_tags: Tags, merge: Merge) -> list[st
     geometry, dim = mesh.geometry, mesh.topology.dim
     with collective_errors(mesh.comm):
         owned = geometry.dofmaps[0][: mesh.topology.index_map(dim).size_local]
-        sides = Sides.of(geometry.x, owned)
+        sides = lone_sides(geometry.x, owned)
     index_map = geometry.index_map()
     ids = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
     facets, values = _tagged_facets(mesh, facet_tags)
-    points, (rows, facets) = _gather_nodes(mesh, ids, [sides.rows(sides.lone), facets])
+    points, (rows, facets) = _gather_nodes(mesh, ids, [sides, facets])
     values = _gather(mesh, values)
 
     def describe() -> list[str]:

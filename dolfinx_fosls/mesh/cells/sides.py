@@ -1,76 +1,70 @@
-"""Matching the sides of simplices, which shows the boundary and the cells that overlap."""
+"""Matching the sides of simplices, which shows the boundary and the cells that overlap.
 
-from dataclasses import dataclass
+A side is a row of nodes: its corners ascending, and then the remaining corner of its cell.
+"""
+
+from collections.abc import Callable
+from itertools import combinations
 
 import numpy as np
 
 from dolfinx_fosls.errors import MeshError
-from dolfinx_fosls.mesh.cells.simplices import ordered_keys, orientations, places
+from dolfinx_fosls.mesh.cells.simplices import (
+    batches,
+    ordered_keys,
+    orientations,
+    places,
+    positions_of,
+)
 
 
-@dataclass
-class Sides:
-    """How cells meet. Side `i * len(cells) + c` of the mesh lies opposite corner i of cell c.
+def lone_sides(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """The sides that belong to one cell. Refuses cells that are flat or overlap at a side."""
+    size = cells.shape[1]
+    orders = np.array([[*np.delete(range(size), corner), corner] for corner in range(size)])
+    keys = np.empty(cells.shape, np.uint64)
+    # Keys that would overflow are renumbered, which must be done for all at once.
+    for rows in batches(len(cells)) if len(points) ** (size - 1) < 2**63 else [slice(None)]:
+        columns = cells[rows].T.astype(np.int64, order="C")
+        for i, j in combinations(range(size), 2):  # Quicker than sorting short rows.
+            a, b = columns[i], columns[j]
+            columns[i], columns[j] = np.minimum(a, b), np.maximum(a, b)
+        above = orientations(points, columns.T) ^ (np.arange(size) % 2 == 1)[:, None]
+        keys[rows] = _keys(columns[orders.T[:-1]], above, len(points)).T
 
-    Attributes:
-        cells: The cells, each with its corners ascending.
-        lone: The sides that belong to one cell.
-        paired: The two sides of each inner facet, (2, n).
-    """
+    def sides(numbers: np.ndarray) -> np.ndarray:
+        ascending = np.sort(cells.take(numbers // size, axis=0), axis=1).astype(np.int64)
+        return np.take_along_axis(ascending, orders[numbers % size], axis=1)
 
-    cells: np.ndarray
-    lone: np.ndarray
-    paired: np.ndarray
-
-    @classmethod
-    def of(cls, points: np.ndarray, cells: np.ndarray) -> "Sides":
-        """Match the sides. Refuses cells that are flat or that overlap at a facet."""
-        cells = np.sort(cells, axis=1)
-        size, positive = cells.shape[1], orientations(points, cells)
-        columns = cells.T.astype(np.int32 if len(points) < 2**31 else np.int64, order="C")
-        facets = columns[_others(size).T].reshape(size - 1, -1)
-        above = np.concatenate([positive ^ bool(corner % 2) for corner in range(size)])
-        return cls(cells, *_match(points, facets, above))
-
-    def rows(self, sides: np.ndarray) -> np.ndarray:
-        """The corners of each side, ascending, and then the remaining corner of its cell."""
-        corner, cell = np.divmod(sides, max(len(self.cells), 1))
-        size = self.cells.shape[1]
-        return self.cells[cell[:, None], np.column_stack([_others(size), range(size)])[corner]]
+    return _lone(points, keys.ravel(), sides)
 
 
-def unmatched(points: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Those of some `Sides.rows`, in any numbering, that meet no other. Refuses overlaps."""
-    rows = np.column_stack([np.sort(rows[:, :-1], axis=1), rows[:, -1]])
-    return rows[_match(points, rows[:, :-1].T, orientations(points, rows))[0]]
+def unmatched(points: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    """Those of some sides, in any numbering, that meet no other. Refuses overlaps."""
+    sides = np.column_stack([np.sort(sides[:, :-1], axis=1), sides[:, -1]])
+    keys = _keys(sides[:, :-1].T, orientations(points, sides), len(points))
+    return _lone(points, keys, lambda numbers: sides[numbers])
 
 
-def _others(size: int) -> np.ndarray:
-    return np.array([np.delete(np.arange(size), corner) for corner in range(size)])
+def _keys(corners: np.ndarray, above: np.ndarray, count: int) -> np.ndarray:
+    """A number for each facet, with a last bit that tells on which side its cell lies."""
+    return ordered_keys(corners, count).view(np.uint64) << 1 | above
 
 
-def _match(
-    points: np.ndarray, facets: np.ndarray, above: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The lone and the paired among `facets` (d, n), whose cells lie `above` them or below."""
-    keys = ordered_keys(facets, len(points))
-    order = np.argsort(keys)
-    keys = keys[order]
-    same = keys[1:] == keys[:-1]
-
-    def where(sides: np.ndarray) -> str:
-        return places(points[facets[:, sides], : len(facets)].mean(axis=0))
-
-    if (crowded := same[1:] & same[:-1]).any():
-        at = where(order[:-2][crowded])
-        raise MeshError(f"the cells overlap: more than two share a facet, as at {at}")
-    paired = np.array([order[:-1][same], order[1:][same]])
-    if (folded := above[paired[0]] == above[paired[1]]).any():
-        raise MeshError(
-            f"the cells overlap: they are folded across {folded.sum()} of their "
-            f"{'edges' if len(facets) == 2 else 'faces'}, as at {where(paired[0][folded])}"
-        )
-    lone = np.ones(len(keys), bool)
-    lone[1:] &= ~same
-    lone[:-1] &= ~same
-    return order[lone], paired
+def _lone(
+    points: np.ndarray, keys: np.ndarray, sides: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
+    ordered = np.sort(keys)
+    twice = ordered[1:] == ordered[:-1]
+    same = np.concatenate([[False], ordered[1:] ^ ordered[:-1] <= 1, [False]])
+    if not twice.any():
+        return sides(positions_of(ordered[~(same[1:] | same[:-1])[: len(keys)]], keys))
+    crowded = twice & (same[:-2] | same[2:])
+    wrong = ordered[1:][crowded if crowded.any() else twice]
+    facets = np.unique(sides(positions_of(wrong, keys))[:, :-1], axis=0)
+    dim = facets.shape[1]
+    what = f"they are folded across {len(facets)} of their {'edges' if dim == 2 else 'faces'}"
+    raise MeshError(
+        f"the cells overlap: {'more than two share a facet' if crowded.any() else what}, "
+        f"as at {places(points[facets, :dim].mean(axis=1))}"
+    )

@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from dolfinx_fosls.errors import MeshError
 
 _BATCH = 8192  # Rows whose temporary arrays fit in the processor's cache.
+_SCATTER = np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio.
 
 
 def batches(count: int, size: int = _BATCH) -> Iterator[slice]:
@@ -33,6 +34,20 @@ def ordered_keys(columns: np.ndarray, base: int) -> np.ndarray:
     return keys
 
 
+def positions_of(wanted: np.ndarray, keys: np.ndarray) -> np.ndarray:
+    """Where `keys` holds one of a few that are `wanted`, which ascend."""
+
+    def slots(some: np.ndarray) -> np.ndarray:
+        return (some.view(np.uint64) * _SCATTER >> 64 - bits).view(np.int64)
+
+    # A hash table rules out most keys, for which a search would take ten times as long.
+    bits = len(wanted).bit_length() + 5
+    table = marks(1 << bits, slots(wanted))
+    hits = np.concatenate([table.take(slots(keys[rows])) for rows in batches(len(keys), 2**15)])
+    suspects = np.flatnonzero(hits)
+    return suspects[wanted[np.searchsorted(wanted[:-1], keys[suspects])] == keys[suspects]]
+
+
 def find_rows(rows: np.ndarray, table: np.ndarray) -> np.ndarray:
     """For each row the first of `table` with the same nodes, or -1."""
     keys = keys_of(np.concatenate([table, rows]))
@@ -50,12 +65,13 @@ def first_listings(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Where each set of nodes is first listed, ascending, and each row's place in that list."""
     # A sum of random numbers spares nearly all rows the exact comparison.
     noise = np.random.default_rng(0).integers(2**58, size=int(rows.max(initial=0)) + 1)
-    sums = np.sum([noise.take(column) for column in rows.T], axis=0)
+    sums = np.concatenate([sum(noise.take(rows[some].T)) for some in batches(len(rows))])
     ordered, first = np.sort(sums), np.arange(len(rows))
-    if len(repeated := ordered[1:][ordered[1:] == ordered[:-1]]):
-        suspects = np.flatnonzero(repeated[np.searchsorted(repeated[:-1], sums)] == sums)
-        _, places, which = np.unique(keys_of(rows[suspects]), True, True)
-        first[suspects] = suspects[places[which]]
+    if not len(repeated := ordered[1:][ordered[1:] == ordered[:-1]]):
+        return first, first
+    suspects = positions_of(repeated, sums)
+    _, earliest, which = np.unique(keys_of(rows[suspects]), return_index=True, return_inverse=True)
+    first[suspects] = suspects[earliest[which]]
     is_first = first == np.arange(len(rows))
     return np.flatnonzero(is_first), (np.cumsum(is_first) - 1)[first]
 
@@ -81,7 +97,7 @@ def belong_to(parts: np.ndarray, cells: np.ndarray, count: int) -> np.ndarray:
     if not len(parts):
         return np.zeros(0, bool)
     size, marked = parts.shape[1], marks(count, parts)
-    near = cells[sum(marked[column].view(np.int8) for column in cells.T) >= size]
+    near = cells[sum(marked.take(cells).view(np.int8).T) >= size]
     candidates = near[:, list(combinations(range(cells.shape[1]), size))].reshape(-1, size)
     return find_rows(parts, candidates[marked[candidates].all(axis=1)]) >= 0
 
@@ -114,8 +130,8 @@ def determinants(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
     """The signed volumes times d!, and 0 where they are lost in rounding."""
     result = np.empty(len(cells))
     for rows in batches(len(cells)):
-        corners = np.ascontiguousarray(points.take(cells[rows].T, axis=0).transpose(2, 0, 1))
-        edges = corners[:, 1:] - corners[:, :1]
+        corners = points.take(cells[rows].T, axis=0)
+        edges = (corners[1:] - corners[0]).transpose(2, 0, 1)
         if cells.shape[1] == 3:
             (a, b), (c, d) = edges[:2]
             terms = [a * d, -b * c]

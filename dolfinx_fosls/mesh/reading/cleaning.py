@@ -17,7 +17,7 @@ from dolfinx_fosls.mesh.cells.cuts import describe_cuts
 from dolfinx_fosls.mesh.cells.merging import Merge, check_merge, merged_nodes
 from dolfinx_fosls.mesh.cells.second_order import edge_middles
 from dolfinx_fosls.mesh.cells.shapes import Shape
-from dolfinx_fosls.mesh.cells.sides import Sides
+from dolfinx_fosls.mesh.cells.sides import lone_sides
 from dolfinx_fosls.mesh.cells.simplices import (
     are_proper,
     belong_to,
@@ -88,15 +88,14 @@ def clean(raw: RawMesh, *, curved: bool = False, merge: Merge = None) -> CleanMe
     whole, listings = [], []
     for shape, listed in _corners(blocks, dim):
         first, which = first_listings(listed)
-        whole.append((shape, listed[first]))
+        whole.append((shape, listed if len(first) == len(listed) else listed[first]))
         listings.append((shape, which, _tags(blocks, shape)))
     splitter = Splitter(points, whole)
     cells, members, tags, split = _joined(splitter, listings, raw.warnings)
     points = splitter.points
-    sides = Sides.of(points, cells)
-    if not len(sides.lone):
+    boundary = lone_sides(points, cells)
+    if not len(boundary):
         raise MeshError("the cells overlap: the mesh has no boundary")
-    boundary = sides.rows(sides.lone)
 
     facets, facet_tags = _lower(splitter, blocks, dim - 1)
     attached = belong_to(facets, cells, len(points))
@@ -125,7 +124,7 @@ def clean(raw: RawMesh, *, curved: bool = False, merge: Merge = None) -> CleanMe
         raw.warnings += describe_cuts(points, boundary, [rows for *_, rows in mesh.facet_groups])
     higher = [b for b in blocks if b.dim == dim and b.nodes.shape[1] > b.shape.corners]
     if curved:
-        _keep_curves(mesh, sides, higher)
+        _keep_curves(mesh, boundary, higher)
     if higher and (mesh.curved_edges is None or not len(mesh.curved_edges)):
         raw.warnings.append("its higher-order cells were straightened: only their corners are used")
     return mesh
@@ -191,11 +190,15 @@ def _lower(splitter: Splitter, blocks: list[Block], dim: int) -> tuple[Ints, Int
     return np.concatenate(simplices), np.concatenate(tags)
 
 
-def _keep_curves(mesh: CleanMesh, sides: Sides, higher: list[Block]) -> None:
+def _keep_curves(mesh: CleanMesh, boundary: Ints, higher: list[Block]) -> None:
     """Note the middles of the edges on the boundary, in facet groups and between regions."""
-    regions = encode_groups(len(mesh.cells), mesh.cell_groups)[0][sides.paired % len(mesh.cells)]
-    outer = np.concatenate([sides.lone, sides.paired[0, regions[0] != regions[1]]])
-    facets = np.concatenate([sides.rows(outer)[:, :-1], *(rows for *_, rows in mesh.facet_groups)])
+    # Cells of different regions get different nodes, so that their interfaces come apart.
+    regions = np.unique(encode_groups(len(mesh.cells), mesh.cell_groups)[0], return_inverse=True)[1]
+    if regions.any():
+        count = len(mesh.points)
+        nodes, cells = np.unique(mesh.cells + count * regions[:, None], return_inverse=True)
+        boundary = nodes[lone_sides(mesh.points[nodes % count], cells)] % count
+    facets = np.concatenate([boundary[:, :-1], *(rows for *_, rows in mesh.facet_groups)])
     edges = unique_rows(facets[:, list(combinations(range(facets.shape[1]), 2))].reshape(-1, 2))
     second = [(b.shape, b.nodes) for b in higher if b.nodes.shape[1] in b.shape.quadratic]
     for _, nodes in second:
