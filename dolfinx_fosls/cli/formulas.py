@@ -17,7 +17,8 @@ from dolfinx_fosls.errors import InputError
 MAX_LENGTH = 2000
 MAX_DEPTH = 100
 
-_CONSTANTS = {"pi": math.pi, "e": math.e}
+_CONSTANTS = {"pi": math.pi, "e": math.e, "i": 1j}
+_TAKE_COMPLEX = ("exp", "log", "ln", "sqrt", "abs", "sin", "cos", "sinh", "cosh", "where")
 _SAME_IN_BOTH = "sin cos tan asin acos atan sinh cosh tanh exp sqrt sign"
 # Name or operator -> (arguments, for numbers and arrays, for UFL expressions)
 type _Operation = tuple[int, Callable[..., Any], Callable[..., Any]]
@@ -31,6 +32,8 @@ _FUNCTIONS: dict[str, _Operation] = {
     "max": (2, np.maximum, ufl.max_value),
     "where": (3, np.where, ufl.conditional),
 }
+
+RESERVED = (*_CONSTANTS, *_FUNCTIONS, "free")
 
 
 def _power(base: Any, exponent: Any) -> Any:
@@ -143,10 +146,12 @@ class Formula:
     def _scalar(self, node: ast.expr, depth: int) -> _Term:
         self._check_depth(depth)
         match node:
-            case ast.Constant(value=int() | float() as number) if not isinstance(number, bool):
+            case ast.Constant(value=int() | float() | complex() as number) if not isinstance(
+                number, bool
+            ):
                 if abs(number) > 1e308:
                     raise self._refusal("a number is too large")
-                return lambda x: float(number)
+                return lambda x: number * 1.0
             case ast.Name(id=name) if name in _CONSTANTS:
                 return lambda x: _CONSTANTS[name]
             case ast.Name(id=name) if name in self._variables:
@@ -173,6 +178,8 @@ class Formula:
             raise self._refusal(f"{name!r} is none of the functions {', '.join(_FUNCTIONS)}")
         if len(arguments) != (count := _FUNCTIONS[name][0]):
             raise self._refusal(f"{name} takes {count} argument{'s' * (count > 1)}")
+        if name not in _TAKE_COMPLEX and any(map(_is_complex, arguments)):
+            raise self._refusal(f"{name} takes real numbers only")
         first = (self._condition if name == "where" else self._scalar)(arguments[0], depth)
         return _applied(_FUNCTIONS[name], first, *(self._scalar(a, depth) for a in arguments[1:]))
 
@@ -188,6 +195,8 @@ class Formula:
                 terms = [
                     _applied(_OPERATORS[type(op)], *sides[i : i + 2]) for i, op in enumerate(ops)
                 ]
+                if _is_complex(node):
+                    raise self._refusal("complex numbers cannot be compared")
                 if not any(self._names_a_variable(side) for side in (left, *others)):
                     raise self._refusal("a comparison must involve a coordinate")
             case _:
@@ -200,6 +209,13 @@ class Formula:
     def _check_depth(self, depth: int) -> None:
         if depth > MAX_DEPTH:
             raise self._refusal(f"it is nested more than {MAX_DEPTH} operations deep")
+
+
+def _is_complex(node: ast.expr) -> bool:
+    return any(
+        getattr(part, "id", None) == "i" or isinstance(getattr(part, "value", None), complex)
+        for part in ast.walk(node)
+    )
 
 
 def _is_free(node: ast.expr) -> bool:

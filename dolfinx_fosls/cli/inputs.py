@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 
 from dolfinx_fosls import mesh, problems
-from dolfinx_fosls.cli.formulas import Formula, coordinates, split_first
+from dolfinx_fosls.cli import earlier
+from dolfinx_fosls.cli.formulas import RESERVED, Formula, coordinates, split_first
 from dolfinx_fosls.cli.pde_options import CONDITIONS, CONTROL, PROBLEMS, STATE_OPTIONS, Entry, flag
 from dolfinx_fosls.cli.places import Places
+from dolfinx_fosls.common.parallel import collective_errors
 from dolfinx_fosls.errors import InputError, warn
 from dolfinx_fosls.mesh import Domain
 
@@ -156,6 +158,10 @@ class Reader:
         self._variables = coordinates(letters[: domain.dim])
         if getattr(options, "axisymmetric", False):
             self._variables |= coordinates("rz")
+        with blaming("--earlier"), collective_errors(domain.comm):
+            for text in options.earlier:
+                name, values = earlier.load(text, domain.dim, [*RESERVED, *self._variables])
+                self._variables[name] = values
         self.regions = Places(domain.cell_names, self._variables)
         self.boundary = Places(
             [*domain.facet_names, *domain.edge_names, *domain.point_names], self._variables

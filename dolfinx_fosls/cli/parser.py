@@ -32,7 +32,7 @@ _EXAMPLES = """examples:
   fosls export result/model.safetensors model.onnx
 """
 _FORMULAS = """formulas:
-  Numbers, pi, e, the coordinates (x, y, z; in space-time t, x, y), + - * / ^, sin, cos, tan,
+  Numbers, pi, e, i, the coordinates (x, y, z; in space-time t, x, y), + - * / ^, sin, cos, tan,
   asin, acos, atan, atan2, sinh, cosh, tanh, exp, log, sqrt, abs, sign, min, max and
   where(x < 0.5, 1, 10). A vector is "0, -1", a matrix "(2, 0), (0, 1)". For data by region,
   repeat the option: --f steel=1 --f air=0. WHERE is a name or tag, several with commas between,
@@ -155,6 +155,13 @@ def _add_data(parser: argparse.ArgumentParser, name: str) -> None:
         }
         text = option.help.replace("%", "%%")
         add(flag(key), **kinds[option.kind], required=option.required, help=text)
+    add(
+        "--earlier",
+        action="append",
+        default=[],
+        metavar="NAME=DIR",
+        help="let formulas use the u of an earlier run, such as a temperature",
+    )
 
 
 def _add_conditions(parser: argparse.ArgumentParser, name: str) -> None:

@@ -34,6 +34,9 @@ CONDITIONS = {
     "outflow": ("WHERE", "an outlet that leaves a developed flow undisturbed"),
     "absorbing": ("[WHERE=]G", "du/dn - i k u = G, which lets waves out; WHERE alone means G = 0"),
 }
+QUANTITIES = (
+    '"flux on WHERE", "mean FIELD", "mean FIELD in REGION", "mean FIELD on WHERE", "FIELD at X,Y"'
+)
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """Formulas mean what they say, for NumPy and for UFL, and nothing else gets through."""
 
+import cmath
 import math
 
 import numpy as np
@@ -31,6 +32,7 @@ def coordinate():
         ("exp(x) - e^y + log(x)*ln(y)", math.exp(X) - math.exp(Y) + math.log(X) * math.log(Y)),
         ("sqrt(abs(x - y))*sign(x - y)", -math.sqrt(0.4)),
         ("atan2(y, -x)", math.atan2(Y, -X)),
+        ("exp(i*pi*x) * (1 + 2j)", cmath.exp(1j * math.pi * X) * (1 + 2j)),
         ("min(x, y) + 10*max(x, 0.5)", 5.3),
         ("where(0.2 < x <= 0.5 and y >= 0.5, 1, 2)", 1),
         ("where(x > 0.5 or y < 0.5, 1, 2)", 2),
@@ -59,6 +61,8 @@ def test_random_arithmetic_agrees_with_python(coordinate):
 def test_constants_become_numbers():
     assert Formula("0, 1/16", XY).as_data() == [0, 0.0625]
     assert Formula("(2, 0), [0, 2^3]", XY).as_data() == [[2, 0], [0, 8]]
+    assert Formula("2 + i^3", XY).as_data() == 2 - 1j
+    assert Formula("free, \N{MINUS SIGN}2^2, None", XY, free=True).as_data() == (None, -4, None)
 
 
 @pytest.mark.parametrize(
@@ -68,7 +72,9 @@ def test_constants_become_numbers():
         ("x.real", "not allowed"),
         ("x[0]", "not allowed"),
         ("'1'", "not allowed"),
-        ("1j", "not allowed"),
+        ("max(x, 1j)", "real numbers"),
+        ("where(i*x < 1, 1, 2)", "compared"),
+        ("0, free", "--dirichlet"),
         ("True", "not allowed"),
         ("lambda: 1", "not allowed"),
         ("[x for x in y]", "not allowed"),

@@ -1,0 +1,65 @@
+"""Options become the conditions and the data that they say. Nothing is compiled for that."""
+
+import shlex
+
+import numpy as np
+import pytest
+from dolfinx import fem
+from pytest import approx
+
+import dolfinx_fosls as fosls
+from dolfinx_fosls.cli import inputs, parser
+from dolfinx_fosls.cli.pde_options import CONDITIONS, CONTROL, PROBLEMS
+
+
+def stated(line):
+    options = parser.parse(["solve", *shlex.split(line)])
+    domain = inputs.make_domain(options)
+    return inputs.make_problem(options, inputs.Reader(options, domain)), domain
+
+
+@pytest.mark.parametrize(
+    ("line", "kind", "expected"),
+    [
+        ("poisson --robin right,4=750", "Robin", {"h": 750, "value": 0, "on": ("right", 4)}),
+        ("poisson --robin 'max(1, 2), -20'", "Robin", {"h": 2, "value": -20, "on": None}),
+        ("stokes --dirichlet left=-1,free", "Dirichlet", {"value": (-1, None), "on": "left"}),
+        ("stokes --dirichlet '(0, 1/2) = 0'", "Dirichlet", {"value": 0, "on": [(0, 0.5)]}),
+        ("stokes --pressure -3", "Pressure", {"value": -3, "on": None}),
+        ("stokes --slip 1,top", "Slip", {"on": (1, "top")}),
+        ("stokes --outflow right", "Outflow", {"on": "right"}),
+    ],
+)
+def test_conditions(line, kind, expected):
+    (condition,) = stated(line)[0].bcs
+    assert type(condition).__name__ == kind
+    assert {name: getattr(condition, name) for name in expected} == expected
+
+
+@pytest.mark.parametrize("name", sorted(set(PROBLEMS) - {CONTROL}))
+def test_a_problem_is_offered_all_the_conditions_that_it_takes(name):
+    problem, domain = stated(f"{name} {PROBLEMS[name].example} --n 1")
+    problem = type(problem)(**{**vars(problem), "bcs": ["no condition"]})
+    with pytest.raises(fosls.InputError, match="bcs must be") as refusal:
+        problem.discretize(domain, 1)
+    taken = [kind for kind in CONDITIONS if f"fosls.{kind.title()}" in str(refusal.value)]
+    assert list(PROBLEMS[name].conditions) == taken
+
+
+def test_axisymmetric_formulas_have_r_and_z():
+    problem, _ = stated("poisson --axisymmetric --f r+10*z+100*y")
+    assert problem.axisymmetric and problem.f([1, 2]) == 221
+
+
+def test_a_formula_reads_an_earlier_solution_only_within_its_mesh(tmp_path):
+    earlier = fem.Function(fem.functionspace(fosls.rectangle(2).mesh, ("P", 2)))
+    earlier.interpolate(lambda x: x[0] * x[1])
+    fosls.to_torch({"u": earlier}).save(tmp_path / "model.safetensors")
+    line = f"elasticity --E 1 --nu 0 --earlier T={tmp_path} --thermal-strain 2*(T-1)"
+    x = np.random.default_rng(0).random((3, 20))
+    assert stated(line)[0].thermal_strain(x) == approx(2 * (x[0] * x[1] - 1))
+    problem, wider = stated(f"{line} --upper 2,1 --n 1")
+    with pytest.raises(fosls.FoslsError, match=r"T is needed at \(1\..*safetensors$"):
+        problem.discretize(wider, 1)
+    with pytest.raises(fosls.InputError, match="2 coordinates"):
+        stated(f"{line} --domain box")
