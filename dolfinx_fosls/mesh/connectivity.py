@@ -8,14 +8,21 @@ from dolfinx_fosls.mesh import Domain
 from dolfinx_fosls.mesh.cells.simplices import components
 
 
-def label_parts(domain: Domain) -> tuple[int, np.ndarray]:
-    """The number of parts (cells joined through facets) and each local facet's part. Collective."""
+def label_parts(domain: Domain, walls: np.ndarray | None = None) -> tuple[int, np.ndarray]:
+    """The number of parts (cells joined through facets) and each local facet's part. Collective.
+
+    The facets `walls` join nothing, and have the label -1 unless they surround a cell.
+    """
     topology, comm = domain.mesh.topology, domain.comm
     topology.create_connectivity(domain.dim, domain.dim - 1)
     topology.create_connectivity(domain.dim - 1, domain.dim)
     index_map = topology.index_map(domain.dim - 1)
     size = index_map.size_local + index_map.num_ghosts
     facets = topology.connectivity(domain.dim, domain.dim - 1).array.reshape(-1, domain.dim + 1)
+    if walls is not None:
+        is_wall = np.isin(facets, walls)
+        open_side = np.take_along_axis(facets, is_wall.argmin(axis=1)[:, None], axis=1)
+        facets = np.where(is_wall, open_side, facets)
     count, labels = components(np.repeat(facets[:, 0], domain.dim), facets[:, 1:].ravel(), size)
 
     # Only the facets between ranks travel; they join the ranks' local parts.
@@ -26,12 +33,17 @@ def label_parts(domain: Domain) -> tuple[int, np.ndarray]:
     pairs = np.concatenate(comm.allgather(pairs))
     _, first, same = np.unique(pairs[:, 0], return_index=True, return_inverse=True)
     count, merged = components(pairs[:, 1], pairs[first[same], 1], sum(counts))
-    return count, merged[labels]
+    if walls is None:
+        return count, merged[labels]
+    used = np.unique(comm.allreduce(np.unique(merged[labels[facets]]).tolist()))
+    numbers = np.full(count, -1)
+    numbers[used] = np.arange(len(used))
+    return len(used), numbers[merged[labels]]
 
 
-def every_part_touches(domain: Domain, facets: np.ndarray) -> bool:
+def every_part_touches(domain: Domain, facets: np.ndarray, walls: np.ndarray | None = None) -> bool:
     """Whether each part has one of `facets`. Collective."""
-    count, labels = label_parts(domain)
+    count, labels = label_parts(domain, walls)
     return len(set(domain.comm.allreduce(np.unique(labels[facets]).tolist()))) == count
 
 

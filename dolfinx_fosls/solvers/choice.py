@@ -64,14 +64,14 @@ def way_to_minimise(difficulty: Difficulty, iterates: bool, options: Mapping[str
 
     Where that attribute is None, it is the normal equations of the functional.
     """
-    formulation = difficulty.discretization.formulation
+    discretization, formulation = difficulty.discretization, difficulty.discretization.formulation
     if formulation.conservative:
         return "iterated" if iterates and formulation.iterated else "conservative"
     if not needs_definite_matrix(options):
         if iterates and formulation.iterated and difficulty.slowness > _SLOWEST_FOR_CG:
             return "iterated"
-        # The preconditioner for H(div) knows no ties, but the hybridised equations do.
-        is_tied = any(fixed.ties for fixed in difficulty.discretization.essential.values())
+        # The preconditioner for H(div) knows neither ties nor cuts, but hybridising does.
+        is_tied = discretization.is_cut or any(f.ties for f in discretization.essential.values())
         if formulation.softened and (difficulty.exceeds_normal_equations or (iterates and is_tied)):
             return "softened"
     return "conservative"

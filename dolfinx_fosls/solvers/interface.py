@@ -14,6 +14,7 @@ from dolfinx_fosls.errors import InputError
 from dolfinx_fosls.mesh import Domain
 from dolfinx_fosls.mesh.bisection.prolongation import Prolongation
 from dolfinx_fosls.problems import Problem
+from dolfinx_fosls.problems.boundary.cutting import CutSpace
 from dolfinx_fosls.problems.forms.discretization import Discretization
 from dolfinx_fosls.problems.problem import checked_problem
 from dolfinx_fosls.solvers.audit import Auditor
@@ -180,6 +181,8 @@ def _start_from(guess: Guess, discretization: Discretization) -> None:
             known = ", ".join(discretization.functions)
             raise InputError(f"initial_guess has {name!r}, but the fields are {known}")
         function = discretization.functions[name]
+        if isinstance(function.function_space, CutSpace):  # A Solution has it in another space.
+            continue
         if isinstance(given, fem.Function) and _is_of_other_form(
             given, function, discretization.degree
         ):

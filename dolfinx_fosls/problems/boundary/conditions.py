@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from dolfinx_fosls.common.parallel import any_rank
-from dolfinx_fosls.errors import InputError
+from dolfinx_fosls.errors import InputError, UnsupportedError
 from dolfinx_fosls.mesh import Domain
 from dolfinx_fosls.mesh.connectivity import every_part_touches
 from dolfinx_fosls.problems.boundary.kinds import Absorbing as Absorbing
 from dolfinx_fosls.problems.boundary.kinds import Condition as Condition
 from dolfinx_fosls.problems.boundary.kinds import Dirichlet as Dirichlet
 from dolfinx_fosls.problems.boundary.kinds import Essential as Essential
+from dolfinx_fosls.problems.boundary.kinds import Jump
 from dolfinx_fosls.problems.boundary.kinds import Neumann as Neumann
 from dolfinx_fosls.problems.boundary.kinds import Outflow as Outflow
 from dolfinx_fosls.problems.boundary.kinds import Pressure as Pressure
@@ -38,6 +39,7 @@ class Boundary:
         impedance: The conditions that tie the flux to u, which are residuals and not essential.
         supports: The conditions on u at points and along edges.
         reactions: Where the flux takes up the forces of those.
+        walls: The inner facets among `dirichlet`; None if no rank has any.
     """
 
     domain: Domain
@@ -46,10 +48,13 @@ class Boundary:
     impedance: list[Condition] = field(default_factory=list)
     supports: list[Condition] = field(default_factory=list)
     reactions: list[Condition] = field(default_factory=list)
+    walls: np.ndarray | None = None
 
     def impose(self, spaces: Mapping[str, Any]) -> dict[str, Any]:
         """The spaces with the Dirichlet conditions on "u" and the Neumann ones on "sigma"."""
         conditions = {"u": self.dirichlet + self.supports, "sigma": self.neumann + self.reactions}
+        if self.walls is not None:
+            conditions["sigma"].append(Jump(0.0, Facets(self.walls)))
         return {name: replace(V, bcs=conditions.get(name, [])) for name, V in spaces.items()}
 
     def require_dirichlet(self, consequence: str) -> None:
@@ -121,9 +126,14 @@ def split_boundary(
         loads = [part for load in loads for part in _on_free_components(load, partial, domain)]
     sprung = facets_of(impedance)
     forces: list[Condition] = [r for c in supports for r in reactions(domain, c.on, held, sprung)]
-    if any_rank(domain.comm, not np.isin(facets_of(held), whole).all()):
-        raise InputError("a Dirichlet condition selects facets inside the domain")
-    return Boundary(domain, held, loads, impedance, supports, forces)
+    for place in (condition.on for condition in partial):
+        if any_rank(domain.comm, not np.isin(place.indices, whole).all()):
+            raise UnsupportedError(
+                f"{place.origin} holds inner facets, so it must set all components"
+            )
+    inner = np.setdiff1d(facets_of(held), whole)
+    walls = inner if any_rank(domain.comm, len(inner)) else None
+    return Boundary(domain, held, loads, impedance, supports, forces, walls)
 
 
 def _held(condition: Condition, domain: Domain) -> Iterator[Condition]:

@@ -12,7 +12,8 @@ from dolfinx_fosls.errors import InputError
 from dolfinx_fosls.mesh import Domain
 from dolfinx_fosls.mesh.domain import cell_facets
 from dolfinx_fosls.mesh.functions import new_function
-from dolfinx_fosls.problems.boundary.kinds import Condition, Pressure
+from dolfinx_fosls.problems.boundary.cutting import cut_open
+from dolfinx_fosls.problems.boundary.kinds import Condition, Jump, Pressure
 from dolfinx_fosls.problems.boundary.locating import Support, locate
 from dolfinx_fosls.problems.boundary.planes import facet_dofs, sides_of
 from dolfinx_fosls.problems.boundary.supports import Reaction, release
@@ -32,12 +33,18 @@ from dolfinx_fosls.problems.forms.symbolic import Expr
 from dolfinx_fosls.problems.spaces import H1, Hdiv, Space
 
 
+def with_jumps(field: Space, space: fem.FunctionSpace) -> fem.FunctionSpace:
+    """The space, cut open where the field may jump. Collective."""
+    jumps = [condition for condition in field.bcs if isinstance(condition, Jump)]
+    return cut_open(space, jumps[0].on.indices) if jumps else space
+
+
 def constrain(context: Context, name: str, field: Space, space: fem.FunctionSpace) -> FixedDofs:
     """Impose a field's conditions. Where two meet, in a vertex or an edge, the later one wins."""
     domain = context.domain
     conditions = locate(field.bcs, domain, domain.facets(None)) if field.bcs else []
     bearings = [condition.on for condition in conditions if isinstance(condition, Reaction)]
-    setting = [condition for condition in conditions if not isinstance(condition, Reaction)]
+    setting = [condition for condition in conditions if not isinstance(condition, Reaction | Jump)]
     demands = [_demand(context, name, field, space, condition) for condition in setting]
     if not demands:
         return FixedDofs(np.zeros(0, dtype=np.int32), np.zeros(0))

@@ -33,8 +33,9 @@ class Condition:
 class Dirichlet(Condition):
     """The value of the primal field; its tangential part in H(curl).
 
-    A component of a displacement or velocity that is None is free, as in `(0.0, None)`.
-    Such a field can also be held at points and along edges: `on` may then be coordinates.
+    It may also lie on inner facets. A component of a displacement or velocity that is None is
+    free, as in `(0.0, None)`. Such a field can be held at points and along edges too, and `on`
+    may then be coordinates.
     """
 
 
@@ -89,6 +90,10 @@ class Absorbing(Condition):
 
 class Essential(Condition):
     """The trace of a `System` field: value in H1, tangential part in H(curl), normal in H(div)."""
+
+
+class Jump(Condition):
+    """Lets a flux jump across inner facets, as it must where u is held on them."""
 
 
 def as_conditions(bcs: Any, *kinds: type[Condition]) -> list[Condition]:

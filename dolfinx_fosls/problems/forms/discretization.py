@@ -8,7 +8,8 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_fosls.mesh.functions import function_space, new_function
-from dolfinx_fosls.problems.boundary.essential import constrain
+from dolfinx_fosls.problems.boundary.cutting import CutSpace
+from dolfinx_fosls.problems.boundary.essential import constrain, with_jumps
 from dolfinx_fosls.problems.data.context import Context
 from dolfinx_fosls.problems.forms.formulation import Formulation
 from dolfinx_fosls.problems.forms.residuals import Residual, normalise, split_measures
@@ -21,6 +22,7 @@ class Discretization:
 
     Attributes:
         spaces: A DOLFINx space for each field.
+        is_cut: Whether a flux may jump across inner facets, in a `CutSpace`.
         functions: The U on which residuals and forms depend. It starts as zero apart from
             the essential values.
         views: The functions in the shapes that residuals see.
@@ -39,6 +41,8 @@ class Discretization:
             for name, field in fields.items()
         }
         self.num_dofs = sum(map(count_dofs, self.spaces.values()))
+        self.spaces = {name: with_jumps(fields[name], V) for name, V in self.spaces.items()}
+        self.is_cut = any(isinstance(space, CutSpace) for space in self.spaces.values())
         self.functions = {name: new_function(V, name) for name, V in self.spaces.items()}
         self.views = {name: fields[name].view(f) for name, f in self.functions.items()}
         self.residuals = self.state(formulation.residuals)

@@ -16,6 +16,7 @@ from ufl import classes
 
 from dolfinx_fosls.common.parallel import any_rank
 from dolfinx_fosls.mesh.functions import function_space
+from dolfinx_fosls.problems.boundary.cutting import CutSpace
 from dolfinx_fosls.problems.forms.compiler import compiled_kernels
 
 
@@ -34,9 +35,11 @@ class _Recipe:
         subdomains: dict[Any, list[tuple[int, np.ndarray]]] = {}
         for kind, number, place in self.subdomains:
             subdomains.setdefault(fem.IntegralType[kind], []).append((number, ingredients[place]))
+        spaces = (getattr(ingredient, "function_space", None) for ingredient in ingredients)
+        cut = {space.ufl_element(): space for space in spaces if isinstance(space, CutSpace)}
         form = form_cpp_creator(np.float64)(
             self.address,
-            [function_space(mesh, element)._cpp_object for element in self.elements],
+            [(cut.get(e) or function_space(mesh, e))._cpp_object for e in self.elements],
             {f"w{i}": ingredients[place]._cpp_object for i, place in enumerate(self.coefficients)},
             {f"c{i}": ingredients[place]._cpp_object for i, place in enumerate(self.constants)},
             subdomains,
@@ -55,7 +58,8 @@ def derived_forms[K](
     """Compile what `derive` returns, unless the same was stated before. Collective.
 
     Args:
-        mesh: Of the forms, whose arguments lie in spaces from `function_space`.
+        mesh: Of the forms, whose arguments lie in spaces from `function_space`, or in the
+            `CutSpace` of a stated function.
         stated: All that `derive` depends on: expressions, arrays of integration entities, and
             hashable values that belong to no mesh.
         derive: It may use no Function, Constant or array that `stated` does not hold.

@@ -34,13 +34,13 @@ def is_enclosed(boundary: Boundary) -> bool:
     """Whether u . n is given everywhere; refuses several parts of which one is closed."""
     domain = boundary.domain
     if not boundary.is_enclosed():
-        if every_part_touches(domain, boundary.openings()):
+        if every_part_touches(domain, boundary.openings(), boundary.walls):
             return False
-    elif label_parts(domain)[0] == 1:
+    elif label_parts(domain, boundary.walls)[0] == 1:
         return True
     raise UnsupportedError(
-        "the mesh has several parts, and one has its velocity given on its whole boundary, which "
-        "leaves that part's pressure open: solve on it separately"
+        "the mesh has several parts, or inner walls divide it, and one part has its velocity given "
+        "all around, which leaves its pressure open: solve on it separately"
     )
 
 

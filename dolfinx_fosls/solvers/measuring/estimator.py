@@ -8,6 +8,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_fosls.common.text import percentage
+from dolfinx_fosls.problems.boundary.cutting import broken
 from dolfinx_fosls.problems.data.probing import Probe
 from dolfinx_fosls.problems.forms.discretization import Discretization
 from dolfinx_fosls.problems.forms.formulation import Findings, Outcome
@@ -96,7 +97,7 @@ class Estimator:
             unseen = self._total(error.unseen) ** 0.5
             audit = replace(audit, unseen_estimate=unseen, indicators=indicators)
         return Solution(
-            fields=dict(functions),
+            fields={name: broken(function) for name, function in functions.items()},
             estimate=estimate,
             indicators=self.integrals.roots(measured.squares, "indicators"),
             relative_error=error.relative if error else None,

@@ -13,6 +13,7 @@ from dolfinx_fosls.common.parallel import any_rank, collective_errors
 from dolfinx_fosls.errors import InputError
 from dolfinx_fosls.mesh.functions import function_space, new_function
 from dolfinx_fosls.problems import H1, L2, Problem
+from dolfinx_fosls.problems.boundary.cutting import CutSpace
 from dolfinx_fosls.problems.boundary.ties import FixedDofs
 from dolfinx_fosls.problems.data.sampling import physical_points
 from dolfinx_fosls.problems.forms.compiler import compile_expression
@@ -25,6 +26,8 @@ from dolfinx_fosls.solvers.minimiser import minimise
 from dolfinx_fosls.solvers.solution import Solution
 from dolfinx_fosls.translate.estimation.models import CHUNK, Model
 from dolfinx_fosls.translate.losses.tabulation import components, determinants, positive_rule
+
+_INWARD = 1e-8
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -135,7 +138,10 @@ def _interpolate(discretization: Discretization, name: str, model: Model, place:
     if target.ufl_element().is_mixed:
         rows = [target.sub(i) for i in range(target.ufl_element().num_sub_elements)]
     cells = domain.cells()
-    points = physical_points(domain, cells, rows[0].function_space.element.interpolation_points)
+    reference = rows[0].function_space.element.interpolation_points
+    if isinstance(function.function_space, CutSpace):  # Each side of a jump has its own values.
+        reference = reference + _INWARD * (1 / (domain.dim + 1) - reference)
+    points = physical_points(domain, cells, reference)
     with collective_errors(domain.comm, "evaluating the model"):
         if len(cells):
             values = model(points.reshape(-1, domain.dim))[:, place].T

@@ -8,8 +8,9 @@ import scipy.sparse as sp
 import torch
 from dolfinx import fem
 
-from dolfinx_fosls.errors import InputError
+from dolfinx_fosls.errors import InputError, UnsupportedError
 from dolfinx_fosls.nn import FunctionNetwork
+from dolfinx_fosls.problems.boundary.cutting import CutSpace
 from dolfinx_fosls.translate.networks.elements import tidy
 from dolfinx_fosls.translate.networks.layout import Layout, same_mesh
 
@@ -39,6 +40,11 @@ class CoefficientMap:
             raise InputError("expected a dict from field names to DOLFINx function spaces")
         if any(len(space.component()) for space in spaces.values()):
             raise InputError("a part of a mixed or blocked space must be collapsed first")
+        if any(isinstance(space, CutSpace) for space in spaces.values()):
+            raise UnsupportedError(
+                "a flux that jumps across inner Dirichlet facets has no basis among the networks; "
+                "solve, adapt, to_torch and estimate do take such a problem"
+            )
         self._spaces = dict(spaces)
         layout = self.layout = Layout(spaces)
         self.num_coefficients = sum(layout.space.counts)
