@@ -28,8 +28,11 @@ class Difficulty:
     def has_harmonic_fields(self) -> bool:
         """Whether H(div) or H(curl) has fields with no derivative and no potential.
 
-        Holes bring them, and so does an essential condition on several parts or on a ring.
+        Holes bring them, and so does an essential condition on several parts or on a ring. A cut
+        brings fields whose potentials jump.
         """
+        if self.discretization.is_cut:
+            return True
         domain, boundary = self.domain, self.domain.facets()
         fields = self.discretization.formulation.fields.values()
         vector_fields = [field for field in fields if isinstance(field, VectorSpace)]

@@ -84,9 +84,24 @@ def broken(function: fem.Function) -> fem.Function:
     row = element_of("DG", mesh.basix_cell(), element.embedded_superdegree, (mesh.geometry.dim,))
     target = function_space(mesh, basix.ufl.mixed_element([row] * rows) if rows else row)
     result = new_function(target, function.name)
-    mesh.topology.create_entity_permutations()
-    for copy, part in [(result.sub(i), function.sub(i)) for i in range(rows)] or [
-        (result, function)
-    ]:
-        copy.interpolate(part)
+    _interpolate(result, function)
     return result
+
+
+def restore(function: fem.Function, published: fem.Function) -> None:
+    """Give a function the values that `broken` returned, for it or one on a like space."""
+    if not isinstance(function.function_space, CutSpace) or isinstance(
+        published.function_space, CutSpace
+    ):
+        function.x.array[:] = published.x.array
+    else:
+        _interpolate(function, published)
+
+
+def _interpolate(target: fem.Function, source: fem.Function) -> None:
+    element = target.ufl_element()
+    target.function_space.mesh.topology.create_entity_permutations()
+    rows = range(element.num_sub_elements if element.is_mixed else 0)
+    for copy, part in [(target.sub(i), source.sub(i)) for i in rows] or [(target, source)]:
+        copy.interpolate(part)
+    target.x.scatter_forward()

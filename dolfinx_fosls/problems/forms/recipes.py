@@ -26,7 +26,7 @@ class _Recipe:
 
     kernel: Any
     address: Any
-    elements: list[Any]
+    spaces: list[tuple[Any, bool]]
     coefficients: list[int]
     constants: list[int]
     subdomains: list[tuple[str, int, int]]
@@ -39,7 +39,10 @@ class _Recipe:
         cut = {space.ufl_element(): space for space in spaces if isinstance(space, CutSpace)}
         form = form_cpp_creator(np.float64)(
             self.address,
-            [(cut.get(e) or function_space(mesh, e))._cpp_object for e in self.elements],
+            [
+                (cut[e] if is_cut else function_space(mesh, e))._cpp_object
+                for e, is_cut in self.spaces
+            ],
             {f"w{i}": ingredients[place]._cpp_object for i, place in enumerate(self.coefficients)},
             {f"c{i}": ingredients[place]._cpp_object for i, place in enumerate(self.constants)},
             subdomains,
@@ -86,11 +89,16 @@ def _recipe(form: ufl.Form, kernel: Any, module: Any, places: Mapping[int, int])
     return _Recipe(
         kernel,
         module.ffi.cast("uintptr_t", module.ffi.addressof(kernel)),
-        [argument.ufl_element() for argument in form.arguments()],
+        [_kind(argument) for argument in form.arguments()],
         [places[id(form.coefficients()[position])] for position in used],
         [places[id(constant)] for constant in form.constants()],
         sorted(subdomains),
     )
+
+
+def _kind(function: Any) -> tuple[Any, bool]:
+    """The element of a Function or an argument, and whether its space is cut."""
+    return function.ufl_element(), isinstance(function.ufl_function_space(), CutSpace)
 
 
 def _fingerprint(stated: Sequence[Any]) -> tuple[Hashable, list[Any]]:
@@ -106,9 +114,9 @@ def _fingerprint(stated: Sequence[Any]) -> tuple[Hashable, list[Any]]:
         if isinstance(node, classes.Coefficient | classes.Constant):
             ingredients.append(node)
             is_function = isinstance(node, classes.Coefficient)
-            return ("value", node.ufl_element() if is_function else node.ufl_shape)
+            return ("value", _kind(node) if is_function else node.ufl_shape)
         if isinstance(node, classes.Argument):
-            return ("argument", node.number(), node.ufl_element())
+            return ("argument", node.number(), _kind(node))
         if isinstance(node, classes.MultiIndex):
             free = (i for i in node if isinstance(i, classes.Index))
             indices.update((i.count(), len(indices)) for i in free if i.count() not in indices)

@@ -14,6 +14,7 @@ from dolfinx_fosls.mesh import Domain
 from dolfinx_fosls.mesh.functions import function_space, new_function
 from dolfinx_fosls.mesh.groups import shared_values
 from dolfinx_fosls.problems.boundary.conditions import Dirichlet, Neumann
+from dolfinx_fosls.problems.boundary.cutting import restore
 from dolfinx_fosls.problems.boundary.essential import constrain
 from dolfinx_fosls.problems.data.context import Context
 from dolfinx_fosls.problems.forms.compiler import integrate
@@ -152,7 +153,7 @@ class Interval:
     def _errors(self, problem: Any, fields: Mapping[str, fem.Function]) -> _Errors:
         discretization = self._discretize(problem, self._data_degree)
         for name, function in discretization.functions.items():
-            function.x.array[:] = fields[name].x.array
+            restore(function, fields[name])
         discretization.impose_essential()
         estimator, diffusion = Estimator(discretization), discretization.formulation.diffusion
         figure, bound = estimator.measure().error, Bound(diffusion)
