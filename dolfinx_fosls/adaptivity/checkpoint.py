@@ -32,9 +32,9 @@ def _add_form(contents: Contents) -> None:
 
 
 def _add_groups(contents: Contents) -> None:
-    """Version 2 knew no groups of edges or points."""
+    """Version 2 knew no groups of edges or points, and no curved shapes."""
     none = _describe_groups(Groups())
-    contents.entries["state"] |= {"edge_groups": none, "point_groups": none}
+    contents.entries["state"] |= {"edge_groups": none, "point_groups": none, "projections": 0}
 
 
 CHECKPOINT = Format(
@@ -49,7 +49,8 @@ class Checkpoint:
 
     Attributes:
         domain: Its mesh, with tags and names. It can be refined further, and carries Functions
-            from the run's initial mesh.
+            from the run's initial mesh. A file holds no function, so in place of a projection
+            it follows the parabolas through its facets' last true midpoints.
         fields: Its solution.
         degree: The degree of the run.
         history: All levels up to it.
@@ -83,6 +84,7 @@ def write_checkpoint(path: PathLike, solution: Solution, history: History) -> No
         "degree": solution.degree,
         "conservative": solution.conservative,
         **{kind: _describe_groups(getattr(domain, kind)) for kind in _GROUPS},
+        "projections": len(domain.projections),
         "fields": {name: _describe(f.ufl_element()) for name, f in solution.fields.items()},
         "history": list(map(asdict, history)),
     }
@@ -106,6 +108,7 @@ def read_checkpoint(path: PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> Checkpoi
     patch = Patch(points, ids, cells.reshape(-1, points.shape[1] + 1), data)
     groups = (_groups(state[kind]) for kind in _GROUPS)
     domain = from_patch(comm, patch, *groups)
+    domain.projections = (None,) * state["projections"]
     record_lineage(domain.mesh, state["family"], data)
 
     fields = {}

@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx_fosls.common.parallel import on_root
 from dolfinx_fosls.errors import MeshError
 from dolfinx_fosls.mesh.checks import check_mesh
+from dolfinx_fosls.mesh.curved.walls import quadratic_shape
 from dolfinx_fosls.mesh.domain import Domain, from_patch
 from dolfinx_fosls.mesh.exchange import even_ranks
 from dolfinx_fosls.mesh.groups import UNTAGGED, Groups, encode_groups
@@ -26,6 +27,8 @@ def domain_from_arrays(
     *,
     edge_groups: Sequence[Group] = (),
     point_groups: Sequence[Group] = (),
+    curved_edges: np.ndarray | None = None,
+    curved_midpoints: np.ndarray | None = None,
 ) -> Domain:
     """Distribute a mesh. Collective; only rank 0's arguments are read.
 
@@ -38,9 +41,12 @@ def domain_from_arrays(
         facet_groups: (number, name or None, rows of `points` of shape (k, d)), likewise.
         edge_groups: Likewise of shape (k, 2), in 3D. Pairs that are no edge are dropped.
         point_groups: Likewise of shape (k, 1). Points that no cell uses are dropped.
+        curved_edges: Rows of `points`, (k, 2). Other edges are straight.
+        curved_midpoints: Where those edges truly are half way between their ends, (k, d).
     """
     groups = cell_groups, facet_groups, edge_groups, point_groups
-    whole = on_root(comm, lambda: _whole_mesh(points, cells, *groups))
+    curves = curved_edges, curved_midpoints
+    whole = on_root(comm, lambda: _whole_mesh(points, cells, *groups, *curves))
     outline = None
     if whole is not None:
         patch = whole[0].take(np.empty(0, int))
@@ -49,9 +55,12 @@ def domain_from_arrays(
     patch, *meanings = whole or outline
     count = len(patch.cells)
     patch = patch.moved(comm, even_ranks(comm, np.arange(count), max(count, 1)))
-    domain = from_patch(comm, patch, *meanings)
-    check_mesh(domain.mesh)
-    return domain
+    mesh = patch.to_mesh(comm)
+    check_mesh(mesh)
+    if "bulges" in patch.data:
+        bulges = patch.data.pop("bulges")
+        patch.data |= quadratic_shape(mesh, patch.data, bulges)
+    return from_patch(comm, patch, *meanings, mesh=mesh)
 
 
 def _whole_mesh(
@@ -61,6 +70,8 @@ def _whole_mesh(
     facet_groups: Sequence[Group],
     edge_groups: Sequence[Group],
     point_groups: Sequence[Group],
+    curved_edges: np.ndarray | None,
+    curved_midpoints: np.ndarray | None,
 ) -> tuple[Patch, Groups, Groups, Groups, Groups]:
     points, cells = np.asarray(points, np.float64), np.asarray(cells, np.int64)
     if (points.shape[1:], cells.shape[1:]) not in (((2,), (3,)), ((3,), (4,))):
@@ -91,6 +102,8 @@ def _whole_mesh(
     if point_groups:
         corners = np.arange(cells.shape[1])[:, None]
         patch.data["point_values"], spots = _values(patch, corners, point_groups, "vertex")
+    if curved_edges is not None and len(curved_edges):
+        patch.data["bulges"] = _bulges(patch, curved_edges, np.asarray(curved_midpoints, float))
     box = np.array([centres.min(axis=0), centres.max(axis=0)])
     if np.ptp(box, axis=0).any():
         patch = patch.take(np.argsort(morton_codes(centres, box), kind="stable"))
@@ -140,3 +153,25 @@ def _values(
     result = np.full((len(patch.cells), len(local)), UNTAGGED, np.int32)
     result[where] = values[of_cells]
     return result, meaning
+
+
+def _bulges(patch: Patch, ends: np.ndarray, middles: np.ndarray) -> np.ndarray:
+    """From the middle of each cell's edges to that of the curved edge."""
+    ends, local = np.asarray(ends, np.int64), np.array(edges(patch.points.shape[1]))
+    _check_range(ends, len(patch.points), "a curved edge", "point")
+    if not np.isfinite(middles).all():
+        raise MeshError("the mesh has NaN or infinite coordinates in its second-order nodes")
+    first, last = patch.points[ends.T]
+    bulges = middles - (first + last) / 2
+    astray = np.linalg.norm(bulges, axis=1) > np.linalg.norm(last - first, axis=1)
+    if astray.any():
+        raise MeshError(
+            f"the second-order node {middles[astray][0].tolist()} is far from its edge, from "
+            f"{first[astray][0].tolist()} to {last[astray][0].tolist()}"
+        )
+    where, of_cells, of_listed = _matched(patch, local, ends)
+    table = np.zeros((len(of_cells) + len(of_listed), bulges.shape[1]))
+    table[of_listed] = bulges
+    result = np.zeros((len(patch.cells), len(local), bulges.shape[1]))
+    result[where] = table[of_cells]
+    return result

@@ -1,5 +1,6 @@
 """A mesh together with its named regions and boundary parts."""
 
+import copy
 from collections.abc import Callable, Mapping
 
 from mpi4py import MPI
@@ -12,6 +13,9 @@ from dolfinx_fosls.common.parallel import any_rank, collective_errors
 from dolfinx_fosls.errors import InputError
 from dolfinx_fosls.mesh.bisection.prolongation import prolong
 from dolfinx_fosls.mesh.checks import check_mesh, checked_tags
+from dolfinx_fosls.mesh.curved.gaps import Gaps, measure_gaps, true_places
+from dolfinx_fosls.mesh.curved.projection import Projection
+from dolfinx_fosls.mesh.curved.walls import between, followed_shape
 from dolfinx_fosls.mesh.groups import (
     UNTAGGED,
     Groups,
@@ -33,7 +37,7 @@ from dolfinx_fosls.mesh.selection import (
 )
 
 # The data of a Patch that a Domain keeps as it is, since MeshTags do not hold it.
-_KEPT = ("point_values", "edge_values")
+_KEPT = ("point_values", "edge_values", "lags", "bulges", "walls", "volumes")
 _NO_GROUPS = Groups()
 
 
@@ -86,6 +90,8 @@ class Domain:
         self.bounding_box = bounding_box(mesh)
         self.edge_groups = self.point_groups = Groups()
         self.cell_data: dict[str, np.ndarray] = {}
+        self.projections: tuple[Projection | None, ...] = ()
+        self.gaps: Gaps | None = None
         self._boundary: np.ndarray | None = None
         # A marker has selected facets whose children it would not select, as on a circle.
         self.has_fragile_marker = False
@@ -94,6 +100,16 @@ class Domain:
     def comm(self) -> MPI.Comm:
         """The mesh's communicator, valid as long as the mesh lives."""
         return self.mesh.comm
+
+    @property
+    def is_curved(self) -> bool:
+        """Whether refinement follows a shape."""
+        return "walls" in self.cell_data
+
+    @property
+    def has_gap(self) -> bool:
+        """Whether the straight facets differ anywhere from that shape."""
+        return self.gaps is not None
 
     @property
     def cell_names(self) -> dict[str, int]:
@@ -191,6 +207,43 @@ class Domain:
         self.mesh.topology.create_connectivity(dim, self.dim)
         return dim, np.unique(np.concatenate([np.empty(0, np.int32), *(e for _, e in found)]))
 
+    def follow(self, part: Selector | None, project: Projection) -> "Domain":
+        """Return this mesh as a Domain whose refinements move a part onto its true shape.
+
+        Cells stay straight, and none inverts. Where the part meets another shape or a flat facet,
+        vertices move onto both. `relative_error` includes the gap that remains.
+
+        Args:
+            part: Facets, as `facets` selects them; or a region, for its interfaces with others.
+            project: Takes points `x` of shape (3, n) near the shape, and returns nearby points
+                on it, of shape (3, n) or (dim, n). They need not be the nearest.
+
+        Raises:
+            InputError: The part is empty or far from the shape, or `project` is no projection.
+
+        Warns:
+            FoslsWarning: Some of the part's vertices are notably off the shape.
+        """
+        if not callable(project):
+            raise InputError(f"follow takes a function that projects points, got {project!r}")
+        result, data = copy.copy(self), to_patch(self).data
+        if self.has_cell_group(part) and not self.has_facet_group(part):
+            inside = np.isin(np.arange(len(data["cell_values"])), self.cells(part))
+            facets = np.flatnonzero(between(self.mesh, inside))
+        else:
+            facets = result.facets(part)
+        name = "the boundary" if part is None else "the part" if callable(part) else repr(part)
+        if not any_rank(self.comm, len(facets)):
+            raise InputError(f"{name} has no facets that could follow a shape")
+        result.projections, result.has_fragile_marker = (*self.projections, project), False
+        result._keep(followed_shape(self.mesh, data, facets, result.projections, name))  # noqa: SLF001
+        return result
+
+    def _keep(self, data: dict[str, np.ndarray]) -> None:
+        """Take from a Patch's data what MeshTags do not hold."""
+        self.cell_data = {name: data[name] for name in _KEPT if name in data}
+        self.gaps = measure_gaps(self.mesh, data) if self.is_curved else None
+
     def has_facet_group(self, label: object) -> bool:
         """Whether `label` is the name or the tag of a facet group. Not collective."""
         return label in self.facet_groups
@@ -229,6 +282,8 @@ class Domain:
 
     def carry(self, function: dolfinx.fem.Function) -> dolfinx.fem.Function:
         """Return `function` on this mesh: itself, or its exact prolongation from a coarser one.
+
+        Where refinement has moved vertices onto a curved shape, the function moves with them.
 
         Args:
             function: A Lagrange (also discontinuous), Raviart-Thomas, BDM or Nedelec function of
@@ -306,12 +361,23 @@ class Domain:
 
     def _marked_facets(self, marker: Marker) -> np.ndarray:
         boundary = self.facets()
+        if self.is_curved:
+            return self._marked_true_facets(marker, boundary)
         corners = dolfinx.mesh.entities_to_geometry(self.mesh, self.dim - 1, boundary)
         corners, points = corners.reshape(-1, self.dim), self.mesh.geometry.x
         inside = holds_at(self.mesh, marker, points[corners]).all(axis=1)
-        between = holds_at(self.mesh, marker, midpoints(points, corners[inside]))
-        self.has_fragile_marker |= any_rank(self.comm, not between.all())
+        inner = holds_at(self.mesh, marker, midpoints(points, corners[inside]))
+        self.has_fragile_marker |= any_rank(self.comm, not inner.all())
         return boundary[inside]
+
+    def _marked_true_facets(self, marker: Marker, boundary: np.ndarray) -> np.ndarray:
+        """Ask on the true shape, where a vertex may not have arrived yet."""
+        facets = owned_cell_entities(self.mesh, self.dim - 1)
+        sides = np.nonzero(np.isin(facets, boundary))
+        holds = holds_at(self.mesh, marker, true_places(self.mesh, self.cell_data, *sides))
+        inside = holds[:, : self.dim].all(axis=1)
+        self.has_fragile_marker |= any_rank(self.comm, not holds[inside].all())
+        return with_ghosts(self.mesh, self.dim - 1, facets[sides][inside])
 
 
 def as_domain(domain: Domain | dolfinx.mesh.Mesh) -> Domain:
@@ -339,14 +405,19 @@ def from_patch(
     facet_groups: Groups,
     edge_groups: Groups = _NO_GROUPS,
     point_groups: Groups = _NO_GROUPS,
+    *,
+    mesh: dolfinx.mesh.Mesh | None = None,
 ) -> Domain:
-    """The inverse of `to_patch`. All cells at a tagged entity must carry its value."""
-    mesh = patch.to_mesh(comm)
+    """The inverse of `to_patch`. All cells at a tagged entity must carry its value.
+
+    `mesh` is the patch's, if that has been built already.
+    """
+    mesh = mesh or patch.to_mesh(comm)
     domain = Domain.__new__(Domain)
     domain._adopt(mesh)  # noqa: SLF001 - a second constructor, in the class's own module
     domain.cell_groups, domain.facet_groups = cell_groups, facet_groups
     domain.edge_groups, domain.point_groups = edge_groups, point_groups
-    domain.cell_data = {name: patch.data[name] for name in _KEPT if name in patch.data}
+    domain._keep(patch.data)  # noqa: SLF001
     domain.cell_tags = domain.facet_tags = None
     if "cell_values" in patch.data:
         domain.cell_tags = to_meshtags(mesh, domain.dim, patch.data["cell_values"])
@@ -363,10 +434,12 @@ def from_patch(
     return domain
 
 
-def with_cells(domain: Domain, patch: Patch) -> Domain:
-    """A Domain of other cells, with the same groups."""
+def with_cells(domain: Domain, patch: Patch, mesh: dolfinx.mesh.Mesh | None = None) -> Domain:
+    """A Domain of other cells, with the same groups and shapes."""
     groups = domain.cell_groups, domain.facet_groups, domain.edge_groups, domain.point_groups
-    return from_patch(domain.comm, patch, *groups)
+    result = from_patch(domain.comm, patch, *groups, mesh=mesh)
+    result.projections = domain.projections
+    return result
 
 
 def cell_facets(mesh: dolfinx.mesh.Mesh) -> np.ndarray:

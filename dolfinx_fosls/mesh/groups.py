@@ -111,13 +111,22 @@ def shared_values(
     """One value a local entity, such that what one rank has tagged is tagged on all."""
     dense = np.full(num_local(mesh, dim), UNTAGGED, np.int32)
     dense[entities] = values
-    if mesh.comm.size > 1:
-        index_map = mesh.topology.index_map(dim)
-        route = Route(mesh.comm, index_map.owners)
-        ghosted = route.send(index_map.ghosts) - index_map.local_range[0]
-        np.maximum.at(dense, ghosted, route.send(dense[index_map.size_local :]))
-        dense[index_map.size_local :] = route.reply(dense[ghosted])
+    Sharing(mesh, dim).combine(dense, np.maximum)
     return dense
+
+
+class Sharing:
+    """Which ranks hold the same entities of a dimension. All of it is collective."""
+
+    def __init__(self, mesh: dolfinx.mesh.Mesh, dim: int) -> None:
+        index_map = mesh.topology.index_map(dim)
+        self.owned, self._route = index_map.size_local, Route(mesh.comm, index_map.owners)
+        self._ghosted = self._route.send(index_map.ghosts) - index_map.local_range[0]
+
+    def combine(self, rows: np.ndarray, operation: np.ufunc) -> None:
+        """Replace each local entity's row by the maximum, say, of its rows on all ranks."""
+        operation.at(rows, self._ghosted, self._route.send(rows[self.owned :]))
+        rows[self.owned :] = self._route.reply(rows[self._ghosted])
 
 
 def to_meshtags(mesh: dolfinx.mesh.Mesh, dim: int, dense: np.ndarray) -> dolfinx.mesh.MeshTags:

@@ -15,9 +15,9 @@ from dolfinx_fosls.mesh.exchange import Route, find_sharers, offset, swap
 from dolfinx_fosls.mesh.groups import UNTAGGED
 
 # Data with one entry for each vertex of a cell, for the facet opposite each, or for each edge.
-PER_VERTEX = ("point_values",)
-PER_FACET = ("facet_values",)
-PER_EDGE = ("edge_values",)
+PER_VERTEX = ("point_values", "lags")
+PER_FACET = ("facet_values", "walls")
+PER_EDGE = ("edge_values", "bulges")
 
 
 def edges(dim: int) -> list[tuple[int, int]]:

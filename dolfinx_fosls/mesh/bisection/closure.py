@@ -144,6 +144,8 @@ class _Cells:
             "depth": parent["depth"] + 1,
             "pending": np.maximum(parent["pending"] - 1, 0),
         }
+        if "volumes" in parent:
+            both["volumes"] = parent["volumes"] / 2
         first, second = dict(both), parent | both
         for name, rows in inherited(parent, midpoints):
             first[name], second[name] = rows

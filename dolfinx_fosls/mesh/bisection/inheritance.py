@@ -33,8 +33,17 @@ def _on_new_entities(
     yield "vertices", midpoints[:, None]
     for name in parent.keys() & {"point_values", *PER_FACET}:
         yield name, np.full((count, 1), UNTAGGED, np.int32)
+    rows, numbers = np.arange(count), edge_numbers(corners - 1)
+    halved = numbers[0, end]
     if "edge_values" in parent:
-        rows, values = np.arange(count), np.full((count, corners), UNTAGGED, np.int32)
-        halved = parent["edge_values"][rows, edge_numbers(corners - 1)[0, end]]
-        values[:, 0] = values[rows, end] = halved
+        values = np.full((count, corners), UNTAGGED, np.int32)
+        values[:, 0] = values[rows, end] = parent["edge_values"][rows, halved]
         yield "edge_values", values
+    if "bulges" in parent:
+        # A bulge is a quadratic form of the edge. Both formulas are symmetric in the halved
+        # edge's ends, so that neighbours get the same bits.
+        lags, bulges = parent["lags"], np.pad(parent["bulges"], ((0, 0), (0, 1), (0, 0)))
+        own = bulges[rows, halved]
+        yield "lags", ((lags[:, 0] + lags[rows, end]) / 2 + own)[:, None]
+        to_ends = bulges[:, numbers[0]] + bulges[rows[:, None], numbers[end]]
+        yield "bulges", to_ends / 2 - own[:, None] / 4

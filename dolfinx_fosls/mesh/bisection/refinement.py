@@ -6,10 +6,12 @@ import dolfinx
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dolfinx_fosls.common.parallel import collective_errors
+from dolfinx_fosls.common.parallel import any_rank, collective_errors
 from dolfinx_fosls.errors import InputError, warn
 from dolfinx_fosls.mesh.bisection.closure import bisect
 from dolfinx_fosls.mesh.bisection.lineage import key_order, lineage_of, record_lineage
+from dolfinx_fosls.mesh.curved.bending import inner_bulges, too_coarse
+from dolfinx_fosls.mesh.curved.untangling import settle
 from dolfinx_fosls.mesh.domain import Domain, as_domain, to_patch, with_cells
 from dolfinx_fosls.mesh.exchange import even_ranks, offset
 from dolfinx_fosls.mesh.groups import is_integer, num_local
@@ -17,6 +19,8 @@ from dolfinx_fosls.mesh.patch import Patch
 
 # Cells move between ranks once the fullest holds this much more than the mean.
 _IMBALANCE = 1.05
+# Of bisecting cells that are too thin to follow a curved shape in one piece.
+_FURTHER_ROUNDS = 12
 
 
 def refine(
@@ -26,7 +30,8 @@ def refine(
 
     The new mesh is nested in the old one, balanced over the ranks, and the same for any number
     of them. Tags and names pass to the children; `Domain.carry` brings Functions along. It has
-    no ghost cells.
+    no ghost cells. On a curved domain, vertices then move onto the true shape, so the meshes
+    near it are no longer nested.
 
     Args:
         domain: Any conforming mesh. It is left as it is.
@@ -49,15 +54,29 @@ def bisected(domain: Domain, cells: ArrayLike | None, bisections: int) -> Patch:
         warn(
             "a boundary marker used on this mesh holds at some facets' vertices but not between "
             "them, so it will lose those facets once they are refined; select a curved boundary "
-            "by its tag, or by an inequality"
+            "by its tag or by an inequality, or make the domain follow it"
         )
-    return bisect(domain.comm, ordered_patch(domain, pending=marked * np.int8(bisections)))
+    pending = marked * np.int8(bisections)
+    if not domain.is_curved:
+        return bisect(domain.comm, ordered_patch(domain, pending=pending))
+    bulges = inner_bulges(domain.mesh, to_patch(domain).data)
+    patch = bisect(domain.comm, ordered_patch(domain, pending=pending, bulges=bulges))
+    for _ in range(_FURTHER_ROUNDS):
+        pending = too_coarse(patch).astype(np.int8)
+        if not any_rank(domain.comm, pending.any()):
+            break
+        patch.data["pending"] = pending
+        patch = bisect(domain.comm, patch)
+    return patch
 
 
 def descendant(domain: Domain, patch: Patch) -> Domain:
     """The second half of `refine`: the cells as a balanced Domain."""
     patch = _balanced(domain.comm, patch)
-    finer = with_cells(domain, patch)
+    mesh = patch.to_mesh(domain.comm)
+    if domain.is_curved:
+        settle(mesh, patch.data, domain.projections)
+    finer = with_cells(domain, patch, mesh)
     record_lineage(finer.mesh, lineage_of(domain.mesh).family, patch.data)
     return finer
 

@@ -1,0 +1,117 @@
+"""Bending inner edges along with the walls, where cells are thinner than the gap.
+
+In a boundary layer or a thin shell, a wall that bulges alone would cross the edges beside it.
+"""
+
+import dolfinx
+import numpy as np
+
+from dolfinx_fosls.common.parallel import any_rank
+from dolfinx_fosls.mesh.curved.nodes import Nodes
+from dolfinx_fosls.mesh.curved.untangling import SQUEEZED, signed_volumes, volume_slopes
+from dolfinx_fosls.mesh.patch import Patch, edge_numbers, edges
+
+# Shares of a cell's natural volume, as in `untangling`.
+_ROOMY, _FOLDED = 0.4, 0.05
+_ITERATIONS, _TOLERANCE = 1000, 1e-9
+
+
+def inner_bulges(mesh: dolfinx.mesh.Mesh, data: dict[str, np.ndarray]) -> np.ndarray:
+    """The cells' bulges, with inner edges bent only where a cell needs that. Collective."""
+    nodes = Nodes(mesh, data)
+    lines, free = nodes.of_cells[:, nodes.dim + 1 :], ~nodes.bound()
+    free[: nodes.num_vertices] = False
+    bulges = nodes.offsets - nodes.linear(nodes.offsets)
+
+    def cramped(changed: np.ndarray, bulges: np.ndarray) -> np.ndarray:
+        """The free edges of the cells, at changed edges, that these bulges leave little room."""
+        rows = np.flatnonzero(changed.take(lines).any(axis=1))
+        corners = nodes.points[nodes.cells[rows]]
+        shares = _shares(corners, data["lags"][rows], bulges[lines[rows]], data["volumes"][rows])
+        # At a vertex whose edges all lie in walls, bending others does not help.
+        helps = np.pad(free[lines[rows]], ((0, 0), (0, 1)))[:, edge_numbers(nodes.dim)].any(axis=2)
+        found = np.zeros(nodes.count, bool)
+        found[lines[rows[(helps & (shares < _ROOMY)).any(axis=1)]]] = True
+        return nodes.combined(found, np.maximum) & free
+
+    bent = nodes.combined(bulges.any(axis=1), np.maximum)
+    if any_rank(nodes.comm, (cramped(bent & ~free, bulges) & ~bent).any()):
+        bulges += _harmonic(nodes, bulges, free & ~bent)
+    kept = changed = ~free
+    while any_rank(nodes.comm, changed.any()):
+        changed = cramped(changed, bulges * kept[:, None]) & ~kept
+        kept = kept | changed
+    return (bulges * kept[:, None]).take(lines, axis=0)
+
+
+def too_coarse(patch: Patch) -> np.ndarray:
+    """Whether moving its vertices would squeeze each cell only because its edges stay straight."""
+    data, result = patch.data, np.zeros(len(patch.cells), bool)
+    rows = np.flatnonzero(data["lags"].any(axis=(1, 2)))
+    corners, lags, volumes = (
+        patch.points[patch.cells[rows]],
+        data["lags"][rows],
+        data["volumes"][rows],
+    )
+    straight = signed_volumes(corners + lags) / np.copysign(volumes, signed_volumes(corners))
+    bent = _shares(corners, lags, data["bulges"][rows], volumes).min(axis=1)
+    result[rows] = (bent > _FOLDED) & (straight < np.minimum(SQUEEZED, bent / 2))
+    return result
+
+
+def _shares(
+    corners: np.ndarray, lags: np.ndarray, bulges: np.ndarray, volumes: np.ndarray
+) -> np.ndarray:
+    """The Jacobian of each displaced cell at its vertices, over the natural one."""
+    dim, moved = corners.shape[2], corners + lags
+    # Row v: the vertex v itself, and from there along the tangents of its edges.
+    bends = np.pad(bulges, ((0, 0), (0, 1), (0, 0)))[:, edge_numbers(dim)]
+    tangent = signed_volumes(moved[:, None] + 4 * bends)
+    return tangent / np.copysign(volumes, signed_volumes(corners))[:, None]
+
+
+def _harmonic(nodes: Nodes, bulges: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """Bulges of the free edges that give the displacement the least gradient.
+
+    That is nearly constant across thin cells. Conjugate gradients need about as many steps as
+    there are layers of those.
+    """
+    lines, stiffness = nodes.of_cells[:, nodes.dim + 1 :], _stiffness(nodes.points[nodes.cells])
+    freedom, owned = nodes.freedom(free), nodes.owned()
+
+    def summed(values: np.ndarray) -> np.ndarray:
+        columns = values.reshape(lines.size, values.shape[2]).T
+        sums = [np.bincount(lines.ravel(), column, nodes.count) for column in columns]
+        return nodes.combined(np.column_stack(sums).astype(float), np.add)
+
+    def forces(values: np.ndarray) -> np.ndarray:
+        return np.einsum("nij,nj->ni", freedom, summed(stiffness @ values.take(lines, axis=0)))
+
+    def dot(a: np.ndarray, b: np.ndarray) -> float:
+        return float(nodes.comm.allreduce(np.einsum("n,ni,ni->", owned, a, b)))
+
+    diagonal = summed(np.einsum("cii->ci", stiffness)[:, :, None])
+    diagonal[diagonal == 0] = 1  # at the vertices
+    result, residual = np.zeros_like(bulges), -forces(bulges)
+    direction = residual / diagonal
+    first = size = dot(residual, direction)
+    for _ in range(_ITERATIONS):
+        if size <= _TOLERANCE**2 * first:
+            break
+        response = forces(direction)
+        step = size / dot(direction, response)
+        result += step * direction
+        residual -= step * response
+        previous, size = size, dot(residual, residual / diagonal)
+        direction = residual / diagonal + size / previous * direction
+    return result
+
+
+def _stiffness(corners: np.ndarray) -> np.ndarray:
+    """Up to a factor, the products of the gradients of each cell's edge bubbles."""
+    dim, slopes = corners.shape[2], volume_slopes(corners)
+    metric = slopes @ slopes.transpose(0, 2, 1) / np.abs(signed_volumes(corners))[:, None, None]
+    low, high = np.transpose(edges(dim))
+    pairs, mass = [(low, high), (high, low)], 1 + np.eye(dim + 1)
+    terms = [mass[i[:, None], k] * metric[:, j[:, None], m] for i, j in pairs for k, m in pairs]
+    return np.sum(terms, axis=0)

@@ -1,0 +1,96 @@
+"""Moving the vertices of a new mesh to their true places, as far as its cells stay sound."""
+
+import math
+from collections.abc import Sequence
+
+import dolfinx
+import numpy as np
+
+from dolfinx_fosls.common.parallel import any_rank
+from dolfinx_fosls.mesh.curved.nodes import Nodes, facet_nodes, facet_normals
+from dolfinx_fosls.mesh.curved.projection import Projection, project_nodes
+
+# Shares of a cell's natural volume, which it would have had no vertex ever moved. So squeezing
+# does not add up over the levels.
+_RELIEVED, SQUEEZED, _LEAST = 0.4, 0.25, 0.02
+_PUSHES = 100
+_HALVINGS = 6
+
+
+def settle(
+    mesh: dolfinx.mesh.Mesh, data: dict[str, np.ndarray], projections: Sequence[Projection | None]
+) -> None:
+    """Move the vertices of a mesh without ghost cells, and update its cells' data. Collective."""
+    nodes = Nodes(mesh, data)
+    project_nodes(nodes, projections)
+    wanted, bound = nodes.offsets[: nodes.num_vertices], nodes.bound()[: nodes.num_vertices]
+    cells = _Cells(nodes, data["volumes"])
+    moves = cells.held_back(cells.pushed(wanted.copy(), ~bound))
+    mesh.geometry.x[mesh.geometry.dofmaps[0], : nodes.dim] += moves.take(nodes.cells, axis=0)
+    data |= nodes.displacement((wanted - moves) * bound[:, None])
+
+
+class _Cells:
+    """The owned cells' volumes as the vertices move. No result depends on the ranks."""
+
+    def __init__(self, nodes: Nodes, volumes: np.ndarray) -> None:
+        self._nodes, self._cells, self._volumes = nodes, nodes.cells, volumes
+
+    def pushed(self, moves: np.ndarray, free: np.ndarray) -> np.ndarray:
+        """Let the free vertices of squeezed cells yield, and then those of their neighbours."""
+        nodes, dim = self._nodes, self._nodes.dim
+        changed, freedom = moves.any(axis=1), None
+        for _ in range(_PUSHES):
+            cells, corners, units = self._around(changed, moves)
+            shares = signed_volumes(corners) / units
+            low = shares < SQUEEZED
+            if not any_rank(nodes.comm, low.any()):
+                break
+            freedom = nodes.freedom(free) if freedom is None else freedom
+            cells, slopes = cells[low], volume_slopes(corners[low]) / units[low, None, None]
+            allowed = np.einsum("cvij,cvj->cvi", freedom[cells], slopes)
+            # The second term keeps the step short where the free directions hardly help.
+            steepness = (allowed**2).sum(axis=(1, 2)) + 0.02 * (slopes**2).sum(axis=(1, 2))
+            steps = allowed * ((_RELIEVED - shares[low]) / steepness)[:, None, None]
+            # The longest step each way, which unlike a sum does not depend on the cells' order.
+            extremes = np.zeros((len(moves), 2 * dim))
+            np.maximum.at(extremes, cells, np.concatenate([steps, -steps], axis=2))
+            nodes.vertex_sharing.combine(extremes, np.maximum)
+            changed = extremes.any(axis=1)
+            step = extremes[changed, :dim] - extremes[changed, dim:]
+            moves[changed] += np.einsum("vij,vj->vi", freedom[changed], step)
+        return moves
+
+    def held_back(self, moves: np.ndarray) -> np.ndarray:
+        """Shorten the moves of the vertices of cells that would collapse, if need be to nothing."""
+        changed, halvings = moves.any(axis=1), np.zeros(len(moves), int)
+        while any_rank(self._nodes.comm, changed.any()):
+            cells, corners, units = self._around(changed, moves)
+            changed = np.zeros(len(moves), bool)
+            changed[cells[~(signed_volumes(corners) / units >= _LEAST)]] = True
+            self._nodes.vertex_sharing.combine(changed, np.maximum)
+            changed &= moves.any(axis=1)
+            halvings += changed
+            moves[changed] = np.where(halvings[changed, None] > _HALVINGS, 0, moves[changed] / 2)
+        return moves
+
+    def _around(self, vertices: np.ndarray, moves: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The cells at some vertices, their moved corners, and their signed natural volumes."""
+        rows = np.flatnonzero(np.logical_or.reduce([vertices.take(c) for c in self._cells.T]))
+        cells = self._cells.take(rows, axis=0)
+        corners = self._nodes.points.take(cells, axis=0)
+        units = np.copysign(self._volumes[rows], signed_volumes(corners))
+        return cells, corners + moves.take(cells, axis=0), units
+
+
+def signed_volumes(corners: np.ndarray) -> np.ndarray:
+    """Of simplices (..., d + 1, d)."""
+    normals, edge = facet_normals(corners[..., 1:, :]), corners[..., 1, :] - corners[..., 0, :]
+    return np.einsum("...d,...d->...", normals, edge) / math.factorial(corners.shape[-1])
+
+
+def volume_slopes(corners: np.ndarray) -> np.ndarray:
+    """The gradients of the signed volumes by each corner's position."""
+    dim = corners.shape[2]
+    factors = -((-1) ** np.arange(dim + 1)) / math.factorial(dim)
+    return facet_normals(corners[:, facet_nodes(dim)[:, :dim]]) * factors[:, None]
