@@ -26,8 +26,6 @@ def check_mesh(mesh: dolfinx.mesh.Mesh) -> None:
     dim, geometry = mesh.topology.dim, mesh.geometry
     if dim < 2:
         raise UnsupportedError(f"{dim}D meshes are not supported: use triangles or tetrahedra")
-    if not is_simplicial(mesh):
-        raise UnsupportedError(f"{mesh.topology.cell_name()} cells are not supported")
     if geometry.dim != dim:
         raise UnsupportedError(
             f"manifold meshes are not supported: this is a {dim}D surface in {geometry.dim}D"

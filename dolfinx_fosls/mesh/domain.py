@@ -12,6 +12,8 @@ import ufl
 from dolfinx_fosls.common.parallel import any_rank, collective_errors
 from dolfinx_fosls.errors import InputError
 from dolfinx_fosls.mesh.bisection.prolongation import prolong
+from dolfinx_fosls.mesh.cells.given import as_simplicial
+from dolfinx_fosls.mesh.cells.merging import Merge
 from dolfinx_fosls.mesh.checks import check_mesh, checked_tags
 from dolfinx_fosls.mesh.curved.gaps import Gaps, measure_gaps, true_places
 from dolfinx_fosls.mesh.curved.projection import Projection
@@ -48,14 +50,16 @@ class Domain:
     Do not move the mesh's points afterwards.
 
     Args:
-        mesh: A DOLFINx mesh, with or without ghost cells.
+        mesh: A DOLFINx mesh, with or without ghost cells. Other cells than simplices are split.
         cell_tags: The regions.
         facet_tags: The parts of the boundary, and inner facets.
         cell_names: Tag numbers of regions by name.
         facet_names: Tag numbers of facet groups by name.
+        merge: What to do with duplicate nodes, as in `read_mesh`.
 
     Attributes:
-        mesh: The DOLFINx mesh.
+        mesh: The DOLFINx mesh; a new one if cells were split or `merge` joins nodes.
+        split_cells: How many cells of each shape were split, as in `{"hexahedra": 8}`.
         cell_tags: MeshTags or None. Where groups overlap, an entity stores a spare value that
             stands for the combination, so select with `cells` and `facets`, not with `find`.
         facet_tags: Likewise, for facets.
@@ -64,8 +68,11 @@ class Domain:
         bounding_box: The lowest and the highest coordinates, shape (2, dim).
 
     Raises:
-        UnsupportedError: The mesh is 1D, curved, a surface, not simplicial or not float64.
-        MeshError: It has no cells, a degenerate cell, or coordinates that are not finite.
+        UnsupportedError: The mesh is 1D, a surface, of curved simplices or not float64.
+        MeshError: It has no cells, degenerate or folded cells, or coordinates that are not finite.
+
+    Warns:
+        FoslsWarning: It has hanging or duplicate nodes, or cells were straightened.
     """
 
     def __init__(
@@ -75,19 +82,24 @@ class Domain:
         facet_tags: dolfinx.mesh.MeshTags | None = None,
         cell_names: Mapping[str, int] | None = None,
         facet_names: Mapping[str, int] | None = None,
+        *,
+        merge: Merge = None,
     ) -> None:
         check_mesh(mesh)
-        self._adopt(mesh)
-        self.cell_tags, self.cell_groups = checked_tags(mesh, self.dim, cell_tags, cell_names)
-        self.facet_tags, self.facet_groups = checked_tags(
-            mesh, self.dim - 1, facet_tags, facet_names
-        )
+        dim = mesh.topology.dim
+        cell_tags, self.cell_groups = checked_tags(mesh, dim, cell_tags, cell_names)
+        facet_tags, self.facet_groups = checked_tags(mesh, dim - 1, facet_tags, facet_names)
+        given = as_simplicial(mesh, cell_tags, facet_tags, merge)
+        self._adopt(given.mesh)
+        self.cell_tags, self.facet_tags = given.cell_tags, given.facet_tags
+        self.split_cells: dict[str, int] = given.split
 
     def _adopt(self, mesh: dolfinx.mesh.Mesh) -> None:
         self.mesh = mesh
         self.dim: int = mesh.topology.dim
         self.num_cells: int = mesh.topology.index_map(self.dim).size_global
         self.bounding_box = bounding_box(mesh)
+        self.split_cells = {}
         self.edge_groups = self.point_groups = Groups()
         self.cell_data: dict[str, np.ndarray] = {}
         self.projections: tuple[Projection | None, ...] = ()

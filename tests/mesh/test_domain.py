@@ -6,7 +6,7 @@ import basix.ufl
 import dolfinx
 import numpy as np
 import pytest
-from dolfinx.mesh import CellType, GhostMode
+from dolfinx.mesh import GhostMode
 from mesh_checks import WORLD, facet_measure, measure
 
 import dolfinx_fosls as fosls
@@ -164,7 +164,6 @@ def one_triangle(points, degree=1):
     ("make", "message"),
     [
         (lambda: dolfinx.mesh.create_unit_interval(WORLD, 9), "1D"),
-        (lambda: dolfinx.mesh.create_unit_square(WORLD, 3, 3, CellType.quadrilateral), "quadri"),
         (lambda: dolfinx.mesh.create_unit_square(WORLD, 3, 3, dtype=np.float32), "float32"),
         (lambda: one_triangle(np.eye(3)), "manifold"),
         (lambda: one_triangle([[0, 0], [2, 0], [0, 2], [1.2, 1], [0, 1], [1, 0]], 2), "curved"),
