@@ -83,6 +83,13 @@ class MeanStress(L2):
         return super().element(mesh, max(degree, 2))
 
 
+class HoopStress(L2):
+    """DG_k, which holds div(r sigma) for a row of a `Stress`."""
+
+    def element(self, mesh: Any, degree: int) -> Any:
+        return super().element(mesh, degree + 1)
+
+
 class VectorSpace(Space):
     """A space of vector fields. DOLFINx cannot block those, so rows form a mixed element."""
 

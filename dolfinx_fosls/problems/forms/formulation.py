@@ -47,10 +47,11 @@ class Constrained:
         objective: The residuals to minimise. Those that the constraints fix may be left out.
         constraints: Returns them by the names of their multipliers.
         conjugates: A flux in H(div) and the field in H1 whose gradient it should match, if the
-            objective holds no derivative of the flux, has data only in Robin residuals, and
-            couples them by -(flux, grad field), and on Robin facets by (flux . n, field).
+            objective holds no derivative of the flux, and couples them by -(flux, grad field), and
+            on Robin facets by (flux . n, field).
         splits: Whether the two are then independent, as Galerkin's method and the mixed one.
         auxiliary: Further unknowns of the objective, without conditions, which no Solution keeps.
+        has_data: Whether the objective of conjugate fields holds data inside the cells.
     """
 
     objective: Callable[..., Any]
@@ -58,6 +59,7 @@ class Constrained:
     conjugates: tuple[str, str] | None = None
     auxiliary: Mapping[str, Space] = field(default_factory=dict)
     splits: bool = False
+    has_data: bool = False
 
 
 @dataclass(frozen=True)
@@ -87,6 +89,7 @@ class EnergyError:
         misfits: Further terms that count.
         balance: The residual of a balance law.
         sources: The names of the data in that law.
+        strains: The names of data that is subtracted from the field's derivative.
         gradients: In H(curl), the residual whose action on gradients counts, and the
             coefficient of the field itself in the energy.
         pollution: The multiplier that shows how far the waves have drifted out of phase.
@@ -102,6 +105,7 @@ class EnergyError:
     misfits: Sequence[Term] = ()
     balance: Balance | None = None
     sources: tuple[str, ...] = ("f",)
+    strains: tuple[str, ...] = ()
     gradients: tuple[Expr, Coefficient] | None = None
     pollution: str | None = None
     importance: float = 1.0

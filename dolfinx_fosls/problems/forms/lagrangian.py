@@ -52,6 +52,7 @@ class Lagrangian:
         self.constraints: Mapping[str, Constraint] = {}
         self.conjugates = constrained.conjugates if constrained else None
         self.splits = bool(constrained and constrained.splits)
+        self._has_data = bool(constrained and constrained.has_data)
         if constrained:
             views = {name: self._add(name, kind) for name, kind in constrained.auxiliary.items()}
             if constrained.objective is not discretization.formulation.residuals:
@@ -105,7 +106,8 @@ class Lagrangian:
     @property
     def has_data_in_constraints_alone(self) -> bool:
         """Whether the fields' own load vanishes while all functions do."""
-        return bool(self.conjugates) and all(r.entities is None for r in self.objective)
+        has_data = self._has_data or any(r.entities is not None for r in self.objective)
+        return bool(self.conjugates) and not has_data
 
     def equations(self) -> tuple[Blocks, dict[str, ufl.Form]]:
         """One block for each pair of unknowns that are coupled, and the load.

@@ -92,6 +92,8 @@ class OptimalControl(StationaryPDE):
                 raise InputError(f"{name} needs a Parabolic state")
         if not is_zero_number(getattr(state, "thermal_strain", 0.0)):
             raise UnsupportedError("a state with thermal_strain is not supported")
+        if getattr(state, "axisymmetric", False):
+            raise UnsupportedError("a state with axisymmetric=True is not supported")
         if self.target is None and self.final_target is None:
             raise InputError("target may be None only beside a final_target")
         if self.conservative is not None and isinstance(state, Parabolic):

@@ -1,17 +1,15 @@
 """Linear elasticity."""
 
-from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
 from typing import Literal
 
 import ufl
-from dolfinx import fem
 
 from dolfinx_fosls.common.parallel import any_rank
 from dolfinx_fosls.errors import InputError
-from dolfinx_fosls.problems.boundary.conditions import Pressure, Slip, split_boundary
+from dolfinx_fosls.problems.boundary.conditions import Pressure, Robin, Slip, split_boundary
 from dolfinx_fosls.problems.data.context import Context, Data, is_zero_number
-from dolfinx_fosls.problems.forms.compiler import integrate
 from dolfinx_fosls.problems.forms.formulation import (
     Balance,
     Constrained,
@@ -21,16 +19,19 @@ from dolfinx_fosls.problems.forms.formulation import (
     Forcing,
     Formulation,
     Outcome,
+    Term,
     Traits,
 )
 from dolfinx_fosls.problems.forms.symbolic import Expr
 from dolfinx_fosls.problems.pdes.base import StationaryPDE
+from dolfinx_fosls.problems.physics.axisymmetry import Coordinates
 from dolfinx_fosls.problems.physics.bounds import poincare_length
-from dolfinx_fosls.problems.physics.laws import balance_law, force_and_moment
-from dolfinx_fosls.problems.physics.material import material_of
-from dolfinx_fosls.problems.physics.pressure import add_identity
-from dolfinx_fosls.problems.physics.stresses import von_mises
-from dolfinx_fosls.problems.spaces import H1, L2, Hdiv, Space, Stress
+from dolfinx_fosls.problems.physics.elastic.body import Body
+from dolfinx_fosls.problems.physics.elastic.material import material_of
+from dolfinx_fosls.problems.physics.elastic.stresses import von_mises
+from dolfinx_fosls.problems.physics.impedance import film_resistance, impedances
+from dolfinx_fosls.problems.physics.laws import balance_law
+from dolfinx_fosls.problems.spaces import H1, L2, Hdiv, HoopStress, Space, Stress
 
 # Above this lam / mu, which is Poisson's ratio 0.4, the energy counts a change of volume no
 # higher. An unlimited weight on div u is what makes elements lock.
@@ -43,11 +44,11 @@ _NEARLY_INCOMPRESSIBLE = 25
 class Elasticity(StationaryPDE):
     """-div sigma = f, sigma = C eps(u) = 2 mu eps(u) + lam div(u) I, in H1^d x H(div)^d.
 
-    The functional is `length^2 / mu_min ||f + div sigma||^2 + ||r||^2`. `Dirichlet` sets the
-    displacement u and `Neumann` the traction sigma n. The material takes `E` and `nu`, or
-    `lam` and `mu`. Forces and moments balance in every cell, unless `conservative=False`, `length`
-    or `form="energy"` asks for the plain minimum of the functional. The solution also has
-    `solution["von_mises"]`.
+    The functional is `length^2 / mu_min ||f + div sigma||^2 + ||r||^2`. `Dirichlet` and `Slip`
+    set the displacement u, `Neumann` and `Pressure` the traction sigma n, and `Robin` is a bed of
+    springs. The material takes `E` and `nu`, or `lam` and `mu`. Forces and moments balance in
+    every cell, unless `conservative=False`, `length` or `form="energy"` asks for the plain minimum
+    of the functional. The solution also has `solution["von_mises"]`.
 
     Attributes:
         f: The body force, a vector.
@@ -60,6 +61,8 @@ class Elasticity(StationaryPDE):
         plane: In 2D, "strain" for a long body and "stress" for a thin plate.
         thermal_strain: The expansion coefficient times the rise in temperature. It may hold the
             field of an earlier solution, as in `alpha * (heat["u"] - 20)`.
+        axisymmetric: The mesh is the half plane x = (r, z) of a body of revolution. The stress
+            around the axis is a third field, "hoop_stress".
     """
 
     f: Data = 0.0
@@ -71,108 +74,108 @@ class Elasticity(StationaryPDE):
     nu: Data = None
     plane: Literal["strain", "stress"] = "strain"
     thermal_strain: Data = 0.0
+    axisymmetric: bool = False
 
     @property
     def _asks_for_plain(self) -> bool:
         return self.length is not None or self.form == "energy"
 
     def spaces(self, dim: int) -> dict[str, Space]:
-        return {"u": H1(shape=dim), "sigma": (Stress if self._conserves() else Hdiv)(shape=dim)}
+        spaces = {"u": H1(shape=dim), "sigma": (Stress if self._conserves() else Hdiv)(shape=dim)}
+        return spaces | {"hoop_stress": HoopStress()} if self.axisymmetric else spaces
 
     def formulate(self, context: Context) -> Formulation:
         if self.form not in ("compliance", "energy"):
             raise InputError(f"form must be 'compliance' or 'energy', got {self.form!r}")
-        dim, mesh, conserves = context.dim, context.domain.mesh, self._conserves()
-        f = context.data(self.f, "f", (dim,))
-        material = material_of(context, self, dim)
-        lam, mu, shear, bulk = material.lam, material.mu, material.shear, material.bulk
-        expansion = material.expansion(context)
+        coordinates, conserves = Coordinates(context, self.axisymmetric), self._conserves()
+        domain, is_flat = context.domain, not self.axisymmetric
+        f = context.data(self.f, "f", (context.dim,))
+        material = material_of(context, self, context.dim if is_flat else 3)
+        lam, mu, shear, dim = material.lam, material.mu, material.shear, material.dim
+        boundary = split_boundary(self.bcs, domain, also=(Slip, Pressure, Robin))
+        boundary = coordinates.with_closed_axis(boundary, is_vector=True)
+        boundary.require_dirichlet("u is determined only up to a rigid motion")
+        springs = impedances(context, boundary, f.ufl_shape, coordinates.density)
+        body = Body(coordinates, material, springs, material.expansion(context))
+
         # The weights of a change of volume: in the functional, and in the energy norm.
         resistance = shear + context.number(dim * (self.form == "energy")) * lam.value
         limited = shear + dim * ufl.min_value(lam.value, _STIFFEST_IN_ENERGY * mu.value)
         falling = _NEARLY_INCOMPRESSIBLE * mu.value
         falling /= ufl.max_value(lam.value, falling)
         minimised = shear + falling * (limited - shear) if conserves else resistance
-        length = context.length(self.length)
-        forcing = Forcing(f, length / mu.low**0.5)
-        weight = context.number(forcing.weight)
-        boundary = split_boundary(self.bcs, context.domain, also=(Slip, Pressure))
-        boundary.require_dirichlet("u is determined only up to a rigid motion")
+        # A ring gives way as a body of its radius does, and one on springs as a larger one does.
+        radius = 0.0 if is_flat or self.length else domain.bounding_box[1, 0]
+        film = film_resistance(context, boundary, springs)
+        length = (max(context.length(self.length), radius) ** 2 + film * mu.low) ** 0.5
+        scale = length / mu.low**0.5
+        weight = context.number(scale)
 
-        def dilation_misfit(u: Expr, sigma: Expr) -> Expr:
-            return ufl.tr(sigma) / bulk + expansion - ufl.div(u)
+        def residuals(
+            u: Expr, source: Expr = f, weight: Expr = weight, of: Body = body, **stresses: Expr
+        ) -> list[Expr | Term]:
+            balance = weight * of.imbalance(source, **stresses)
+            return [balance, *of.misfits(resistance, u, **stresses)]
 
-        def misfits(u: Expr, sigma: Expr, resistance: Expr = minimised) -> list[Expr]:
-            distortion = ufl.dev(sigma - shear * ufl.sym(ufl.grad(u))) / ufl.sqrt(shear)
-            return [distortion, ufl.sqrt(resistance / dim) * dilation_misfit(u, sigma)]
+        def laws(u: Expr, source: Expr = f, **stresses: Expr) -> dict[str, Constraint]:
+            if conserves:
+                return body.laws(source, **stresses)
+            return {"force": balance_law(source, stresses["sigma"], weight)}
 
-        def with_pressure(u: Expr, sigma: Expr, pressure: Expr) -> list[Expr]:
+        def with_pressure(pressure: Expr, **fields: Expr) -> list[Expr | Term]:
             """A further residual, which a pressure of its own takes up.
 
             The objective hardly sees the trace of sigma if lam is large. This gives the trace the
             weight that it has in ordinary material, and leaves the rest to the pressure.
             """
-            ratio = minimised / bulk
+            ratio = minimised / material.bulk
             lacking = ufl.sqrt(dim * ufl.max_value(1 - ratio**2, 0) / minimised)
-            mean_stress = (ufl.tr(sigma) - minimised / (1 + ratio) * ufl.div(u)) / dim
-            return [*misfits(u, sigma), lacking * mean_stress + pressure / ufl.sqrt(minimised)]
+            trace = ufl.tr(fields["sigma"]) + fields.get("hoop_stress", 0)
+            mean_stress = (trace - minimised / (1 + ratio) * ufl.div(fields["u"])) / dim
+            excess = lacking * mean_stress + pressure / ufl.sqrt(minimised)
+            return [*body.misfits(minimised, **fields), coordinates.root * excess]
 
-        def residuals(u: Expr, sigma: Expr, source: Expr = f, weight: Expr = weight) -> list[Expr]:
-            return [weight * (source + ufl.div(sigma)), *misfits(u, sigma, resistance)]
-
-        def laws(u: Expr, sigma: Expr, source: Expr = f) -> dict[str, Constraint]:
-            if conserves:
-                return force_and_moment(source, sigma, context.degree)
-            return {"force": balance_law(source, sigma, weight)}
-
-        def energy(u: Expr) -> list[Expr]:
-            distortion = ufl.sqrt(shear) * ufl.dev(ufl.sym(ufl.grad(u)))
-            return [distortion, ufl.sqrt(limited / dim) * ufl.div(u)]
-
-        def error(u: Expr, sigma: Expr, **_: Expr) -> list[EnergyError]:
-            return [
-                EnergyError(
-                    "u",
-                    energy,
-                    mu.times(2),
-                    reach=poincare_length(boundary) / mu.low**0.5,
-                    shares={1: 1.0},
-                    misfits=[(misfits(u, sigma, limited)[1], ufl.dx)],
-                    balance=Balance(0, forcing.weight),
-                )
-            ]
-
-        def gauge(functions: Mapping[str, fem.Function]) -> None:
-            """Minimise along sigma = I, which rounding and CG both miss for lam >> mu."""
-            sigma = Hdiv(shape=dim).view(functions["sigma"])
-            stiffness = minimised / bulk
-            defect = -dilation_misfit(functions["u"], sigma)
-            dx = ufl.dx(mesh, degree=2 * context.degree + 4)
-            slope, curvature = integrate(mesh, [stiffness * defect * dx, stiffness / bulk * dx])
-            add_identity(functions["sigma"], slope / (dim * curvature))
+        def error(source: Expr = f, **fields: Expr) -> list[EnergyError]:
+            reach = (max(poincare_length(boundary), radius) ** 2 / mu.low + film) ** 0.5
+            stated = EnergyError(
+                "u",
+                partial(body.energy, limited),
+                mu.times(2),
+                reach,
+                shares=dict.fromkeys([1, *range(3, 3 + len(springs))], 1.0),
+                misfits=[(body.misfits(limited, **fields)[1], ufl.dx)],
+                balance=Balance(0, scale),
+                strains=("thermal_strain",),
+            )
+            return [stated]
 
         def review(outcome: Outcome) -> Findings:
             derived = {"von_mises": von_mises(context, material, outcome.functions)}
             return Findings(derived=derived, may_hide_error=True)
 
         def exceeds(ratio: float) -> bool:
-            return any_rank(mesh.comm, (lam.lowest > ratio * mu.highest).any())
+            return any_rank(domain.comm, (lam.lowest > ratio * mu.highest).any())
 
-        pair = ("sigma", "u") if is_zero_number(self.thermal_strain) else None
-        constrained = Constrained(misfits, laws, pair)
+        is_heated = not is_zero_number(self.thermal_strain)
+        objective = partial(body.misfits, minimised)
+        constrained = Constrained(objective, laws, ("sigma", "u"), has_data=is_heated)
         iterated = None
         if conserves and exceeds(1.5 * _STIFFEST_IN_ENERGY):
             auxiliary = {"pressure": L2(degree=context.degree)}
-            iterated = Constrained(with_pressure, laws, pair, auxiliary)
+            iterated = replace(constrained, objective=with_pressure, auxiliary=auxiliary)
+        needs_gauge = lam.low > 10 * mu.high and boundary.is_enclosed()
+        unloaded = replace(body, springs=[replace(bed, ambient=0 * f) for bed in springs])
         return Formulation(
-            boundary.impose(self.spaces(dim)),
+            boundary.impose(self.spaces(context.dim)),
             residuals,
-            Traits(mu.contrast, length, tightly_coupled=exceeds(100)),
+            Traits(mu.contrast, length, tightly_coupled=exceeds(100) or not (is_flat or conserves)),
             error,
             conservative=constrained if conserves else None,
-            softened=None if conserves else constrained,
+            # In cylindrical coordinates, a soft law would see only a part of the residual.
+            softened=constrained if is_flat and not conserves else None,
             iterated=iterated,
             review=review,
-            gauge=gauge if lam.low > 10 * mu.high and boundary.is_enclosed() else None,
-            forcing=forcing,
+            gauge=partial(body.settle_pressure, minimised) if needs_gauge else None,
+            forcing=Forcing(f, scale, partial(residuals, of=unloaded)),
+            axisymmetric=coordinates.axisymmetric,
         )

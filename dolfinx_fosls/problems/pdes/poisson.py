@@ -24,7 +24,7 @@ from dolfinx_fosls.problems.pdes.base import StationaryPDE
 from dolfinx_fosls.problems.physics.axisymmetry import Coordinates
 from dolfinx_fosls.problems.physics.bounds import Bound, poincare_length
 from dolfinx_fosls.problems.physics.diffusion import Conductivity, Diffusion
-from dolfinx_fosls.problems.physics.impedance import impedances
+from dolfinx_fosls.problems.physics.impedance import film_resistance, impedances
 from dolfinx_fosls.problems.physics.transport import Transport
 from dolfinx_fosls.problems.spaces import H1, L2, FullFlux, Hdiv, Space
 
@@ -94,7 +94,8 @@ class Poisson(StationaryPDE):
 
 def _pure_diffusion(diffusion: Diffusion, length: float, conserves: bool) -> Formulation:
     coordinates, boundary, a = diffusion.coordinates, diffusion.boundary, diffusion.a
-    context, f, film = coordinates.context, diffusion.f, diffusion.film_resistance()
+    context, f = coordinates.context, diffusion.f
+    film = film_resistance(context, boundary, diffusion.robin)
     scale = (length**2 / a.low + film) ** 0.5
     weight = context.number(scale)
 

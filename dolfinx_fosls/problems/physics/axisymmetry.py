@@ -9,7 +9,13 @@ import ufl
 
 from dolfinx_fosls.common.parallel import any_rank
 from dolfinx_fosls.errors import InputError
-from dolfinx_fosls.problems.boundary.conditions import Boundary, Condition, Facets, Neumann
+from dolfinx_fosls.problems.boundary.conditions import (
+    Boundary,
+    Condition,
+    Dirichlet,
+    Facets,
+    Neumann,
+)
 from dolfinx_fosls.problems.data.context import Context
 from dolfinx_fosls.problems.forms.symbolic import Expr
 
@@ -76,26 +82,39 @@ class Coordinates:
         radii = domain.mesh.geometry.x[corners, 0].max(axis=1, initial=0)
         return facets[radii <= _ON_AXIS * domain.bounding_box[1, 0]]
 
-    def with_closed_axis(self, boundary: Boundary) -> Boundary:
-        """The axis has no area, so no condition holds there and nothing crosses it. Collective."""
+    def with_closed_axis(self, boundary: Boundary, *, is_vector: bool = False) -> Boundary:
+        """The axis has no area, so no condition holds there and nothing crosses it. Collective.
+
+        If u `is_vector`, that goes for its axial component, and the radial one vanishes.
+        """
         if not self.axisymmetric:
             return boundary
         axis, comm = self.axis(), self.context.domain.comm
+        if not any_rank(comm, len(axis)):
+            return boundary
+        radial, axial = np.eye(2)[:, None] if is_vector else (None, None)
 
         def off_axis(conditions: list[Any]) -> list[Condition]:
-            rest = [c.changed(on=Facets(np.setdiff1d(c.on.indices, axis))) for c in conditions]
+            rest = [
+                c.changed(on=replace(c.on, indices=np.setdiff1d(c.on.indices, axis)))
+                for c in conditions
+            ]
             return [condition for condition in rest if any_rank(comm, len(condition.on.indices))]
 
-        dirichlet = off_axis(boundary.dirichlet)
-        if len(dirichlet) < len(boundary.dirichlet):
+        def is_radial(condition: Condition) -> bool:
+            directions = condition.on.directions
+            return directions is not None and np.allclose(directions[:, 1], 0)
+
+        others = [condition for condition in boundary.dirichlet if not is_radial(condition)]
+        if len(off_axis(others)) < len(others):
             raise InputError(
                 "a Dirichlet value cannot hold on the axis, which is a line inside the body; the "
                 "axis needs no condition"
             )
-        closed = [Neumann(0.0, Facets(axis))] if any_rank(comm, len(axis)) else []
+        held = [Dirichlet(0.0, Facets(axis, radial, "the axis"))] if is_vector else []
         return replace(
             boundary,
-            dirichlet=dirichlet,
-            neumann=off_axis(boundary.neumann) + closed,
+            dirichlet=off_axis(boundary.dirichlet) + held,
+            neumann=[*off_axis(boundary.neumann), Neumann(0.0, Facets(axis, axial))],
             impedance=off_axis(boundary.impedance),
         )

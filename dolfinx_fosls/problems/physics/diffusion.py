@@ -5,7 +5,6 @@ from typing import Self
 
 from mpi4py import MPI
 
-import numpy as np
 import ufl
 from dolfinx.mesh import compute_incident_entities
 
@@ -91,11 +90,3 @@ class Diffusion:
         """The terms of the energy norm."""
         inside = self.coordinates.root * inverse_root(self.a.value, self.a.value * ufl.grad(u))
         return [inside, *(robin.energy(u) for robin in self.robin)]
-
-    def film_resistance(self) -> float:
-        """The mean of u for a unit source, were Robin facets all that holds it. Collective."""
-        if self.boundary.dirichlet or not self.robin:
-            return 0.0
-        conductance = sum(robin.lowest @ robin.sides.areas for robin in self.robin)
-        sums = np.array([self.coordinates.context.sizes.volume.sum(), conductance])
-        return float(np.divide(*self.boundary.domain.comm.allreduce(sums)))

@@ -66,3 +66,12 @@ def impedances(
             )
         result.append(Impedance(sides, h, ambient, samples.min(axis=1), density))
     return result
+
+
+def film_resistance(context: Context, boundary: Boundary, robin: list[Impedance]) -> float:
+    """The mean of u for a unit source, were Robin facets all that holds it. Collective."""
+    if not robin or any(condition.on.directions is None for condition in boundary.dirichlet):
+        return 0.0
+    conductance = sum(part.lowest @ part.sides.areas for part in robin)
+    sums = np.array([context.sizes.volume.sum(), conductance])
+    return float(np.divide(*boundary.domain.comm.allreduce(sums)))

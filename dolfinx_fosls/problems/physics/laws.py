@@ -23,6 +23,11 @@ def balance_law(source: Expr, flux: Expr, weight: Expr | None = None) -> Constra
 
 def force_and_moment(source: Expr, stress: Expr, degree: int) -> dict[str, Constraint]:
     """The balance of forces, and that of moments on each cell."""
+    return {"force": balance_law(source, stress), "moment": moment_law(source, stress, degree)}
+
+
+def moment_law(source: Expr, stress: Expr, degree: int) -> Constraint:
+    """The stress is symmetric in the mean over each cell."""
     dim, moment = len(source), stress
     if degree == 1:
         # The balance of forces then sees the source's mean alone, and not its torque.
@@ -31,10 +36,7 @@ def force_and_moment(source: Expr, stress: Expr, degree: int) -> dict[str, Const
         centre = [sum(corners[i, axis] for i in range(dim + 1)) / (dim + 1) for axis in range(dim)]
         moment = stress + ufl.outer(source, ufl.SpatialCoordinate(mesh) - ufl.as_vector(centre))
     torque = ufl.as_vector([moment[i, j] - moment[j, i] for i, j in combinations(range(dim), 2)])
-    return {
-        "force": balance_law(source, stress),
-        "moment": Constraint(L2(shape=len(torque), degree=0), lambda v: ufl.inner(torque, v)),
-    }
+    return Constraint(L2(shape=len(torque), degree=0), lambda v: ufl.inner(torque, v))
 
 
 def galerkin_equation(space: Space, integrand: Callable[[Expr], Expr]) -> Constraint:

@@ -55,7 +55,8 @@ class Hybrid:
         assert equations.lagrangian.conjugates is not None
         self.equations, self.own = equations, own
         self.flux, self.potential = equations.lagrangian.conjugates
-        self.local = [self.flux, *_laws_of(equations, self.flux, self.potential)]
+        laws = _laws_of(equations, self.flux, self.potential)
+        self.local = [self.flux, *_further_fluxes(equations), *laws]
         self.kept = [name for name in equations.spaces if name not in self.local]
         neighbours = {name for pair in equations.forms.matrix if self.flux in pair for name in pair}
         self._coupled = [name for name in self.kept if name in neighbours]
@@ -230,12 +231,22 @@ class Hybrid:
         return vector.array
 
 
+def _further_fluxes(equations: Equations) -> list[str]:
+    """The discontinuous fields that a law holds, such as a hoop stress."""
+    laws = [set(block) for block in equations.forms.matrix if {*block} & {*equations.multipliers}]
+    return [
+        name
+        for name in equations.fields
+        if isinstance(equations.lagrangian.kinds[name], L2) and any(name in law for law in laws)
+    ]
+
+
 def _laws_of(equations: Equations, flux: str, potential: str) -> list[str]:
-    """The discontinuous multipliers that act on the flux, and at most on its potential besides."""
-    blocks = equations.forms.matrix
+    """The discontinuous multipliers that act on the flux, and on no other kept field than u."""
+    blocks, allowed = equations.forms.matrix, {potential, *_further_fluxes(equations)}
     return [
         name
         for name in equations.multipliers
         if isinstance(equations.lagrangian.kinds[name], L2)
-        and {n for block in blocks if name in block for n in block} - {potential} == {name, flux}
+        and {n for block in blocks if name in block for n in block} - allowed == {name, flux}
     ]

@@ -97,7 +97,9 @@ class ErrorMeter:
             squares = np.zeros_like(squares)  # u is constant, so its energy is noise as well.
         squares /= size + local + drift or 1.0
 
-        sources = {name for part in self.parts for name in part.stated.sources}
+        sources = {
+            name for part in self.parts for name in part.stated.sources + part.stated.strains
+        }
         others = {
             name: self._missed_share(probe, energy / (size or 1.0))
             for name, probe in probes.items()
@@ -198,6 +200,11 @@ class _Part:
             seen = 4 * whole / self._density + _ROUNDING * probe.size
             seen = seen if stated.balance else 0.01 * probe.size
             unseen = unseen + self._density * probe.unseen * (probe.unseen > seen)
+        for probe in (probes[name] for name in stated.strains if name in probes):
+            # It counts as the source that would move u as much.
+            energy = self._density * self._stiffness * self.sizes.dim
+            seen = 4 * misfit / energy + _ROUNDING * probe.size
+            unseen = unseen + energy / self.local * probe.unseen * (probe.unseen > seen)
         dirichlet = self._dirichlet()
         cells = np.flatnonzero(dirichlet)
         facets = self._density[cells] * self.sizes.volume[cells] / self.sizes.height[cells]

@@ -7,7 +7,7 @@ from dolfinx import fem
 
 from dolfinx_fosls.mesh.functions import function_space, new_function
 from dolfinx_fosls.problems.data.context import Context
-from dolfinx_fosls.problems.physics.material import Material
+from dolfinx_fosls.problems.physics.elastic.material import Material
 
 
 def von_mises(
@@ -23,7 +23,9 @@ def von_mises(
     for i in range(dim):
         row.interpolate(functions["sigma"].sub(i))
         stress[i, :dim] = row.x.array.reshape(-1, dim).T[:, row.function_space.dofmap.list[:count]]
-    if material.is_plane_strain:
+    if (hoop := functions.get("hoop_stress")) is not None:
+        stress[2, 2] = hoop.x.array[hoop.function_space.dofmap.list[:count]]
+    elif material.is_plane_strain:
         points = result.function_space.element.interpolation_points
         lam, mu, strain = (
             context.values(value, points)

@@ -1,0 +1,1 @@
+"""Elastic bodies: the material, the equations on a mesh, and derived stresses."""
