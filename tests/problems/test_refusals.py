@@ -94,7 +94,7 @@ REFUSALS = [
     (Elasticity(f=0, lam=np.inf, mu=1), square, "lam has NaN or infinite"),
     (Elasticity(f=1, lam=1, mu=1), square, r"f must be of shape \(2,\)"),
     (Elasticity(f=0, lam=1, mu=1, form="mixed"), square, "form must be"),
-    (Elasticity(f=0, lam=1, mu=1, bcs=[Neumann(0)]), square, "rigid motion"),
+    (Elasticity(f=(0, 1), lam=1, mu=1, bcs=[Neumann(0)]), square, "net force"),
     (Elasticity(f=0, lam=1, mu=1, bcs=[Dirichlet(1)]), square, r"must be of shape \(2,\)"),
     (Maxwell(f=0, c=1), square, "needs a 3D mesh"),
     (Maxwell(f=0, c=lambda x: x[0] - 0.5), cube, "c must be positive or zero everywhere, or"),

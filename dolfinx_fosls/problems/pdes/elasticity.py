@@ -9,6 +9,7 @@ import ufl
 from dolfinx_fosls.common.parallel import any_rank
 from dolfinx_fosls.errors import InputError
 from dolfinx_fosls.problems.boundary.conditions import Pressure, Robin, Slip, split_boundary
+from dolfinx_fosls.problems.boundary.floating import FreeBody
 from dolfinx_fosls.problems.data.context import Context, Data, is_zero_number
 from dolfinx_fosls.problems.forms.formulation import (
     Balance,
@@ -30,7 +31,6 @@ from dolfinx_fosls.problems.physics.elastic.body import Body
 from dolfinx_fosls.problems.physics.elastic.material import material_of
 from dolfinx_fosls.problems.physics.elastic.stresses import von_mises
 from dolfinx_fosls.problems.physics.impedance import film_resistance, impedances
-from dolfinx_fosls.problems.physics.laws import balance_law
 from dolfinx_fosls.problems.spaces import H1, L2, Hdiv, HoopStress, Space, Stress
 
 # Above this lam / mu, which is Poisson's ratio 0.4, the energy counts a change of volume no
@@ -94,7 +94,8 @@ class Elasticity(StationaryPDE):
         lam, mu, shear, dim = material.lam, material.mu, material.shear, material.dim
         boundary = split_boundary(self.bcs, domain, also=(Slip, Pressure, Robin))
         boundary = coordinates.with_closed_axis(boundary, is_vector=True)
-        boundary.require_dirichlet("u is determined only up to a rigid motion")
+        free = FreeBody(context, boundary, f, coordinates.axisymmetric)
+        f = free.source
         springs = impedances(context, boundary, f.ufl_shape, coordinates.density)
         body = Body(coordinates, material, springs, material.expansion(context))
 
@@ -120,7 +121,7 @@ class Elasticity(StationaryPDE):
         def laws(u: Expr, source: Expr = f, **stresses: Expr) -> dict[str, Constraint]:
             if conserves:
                 return body.laws(source, **stresses)
-            return {"force": balance_law(source, stresses["sigma"], weight)}
+            return {"force": body.soft_law(weight, source, **stresses)}
 
         def with_pressure(pressure: Expr, **fields: Expr) -> list[Expr | Term]:
             """A further residual, which a pressure of its own takes up.
@@ -159,23 +160,24 @@ class Elasticity(StationaryPDE):
         is_heated = not is_zero_number(self.thermal_strain)
         objective = partial(body.misfits, minimised)
         constrained = Constrained(objective, laws, ("sigma", "u"), has_data=is_heated)
-        iterated = None
+        # The hoop stress is so closely tied to sigma that only their elimination iterates well.
+        iterated = None if conserves or is_flat else constrained
         if conserves and exceeds(1.5 * _STIFFEST_IN_ENERGY):
             auxiliary = {"pressure": L2(degree=context.degree)}
             iterated = replace(constrained, objective=with_pressure, auxiliary=auxiliary)
         needs_gauge = lam.low > 10 * mu.high and boundary.is_enclosed()
         unloaded = replace(body, springs=[replace(bed, ambient=0 * f) for bed in springs])
-        return Formulation(
+        formulation = Formulation(
             boundary.impose(self.spaces(context.dim)),
             residuals,
             Traits(mu.contrast, length, tightly_coupled=exceeds(100) or not (is_flat or conserves)),
             error,
             conservative=constrained if conserves else None,
-            # In cylindrical coordinates, a soft law would see only a part of the residual.
-            softened=constrained if is_flat and not conserves else None,
+            softened=None if conserves else constrained,
             iterated=iterated,
             review=review,
             gauge=partial(body.settle_pressure, minimised) if needs_gauge else None,
             forcing=Forcing(f, scale, partial(residuals, of=unloaded)),
             axisymmetric=coordinates.axisymmetric,
         )
+        return free.anchored(formulation, "force" if is_flat else "axial_force")

@@ -5,6 +5,7 @@ from typing import Self
 
 from mpi4py import MPI
 
+import numpy as np
 import ufl
 from dolfinx.mesh import compute_incident_entities
 

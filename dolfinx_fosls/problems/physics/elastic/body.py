@@ -13,7 +13,7 @@ from dolfinx_fosls.problems.forms.symbolic import Expr
 from dolfinx_fosls.problems.physics.axisymmetry import Coordinates
 from dolfinx_fosls.problems.physics.elastic.material import Material
 from dolfinx_fosls.problems.physics.impedance import Impedance
-from dolfinx_fosls.problems.physics.laws import force_and_moment, moment_law
+from dolfinx_fosls.problems.physics.laws import balance_law, force_and_moment, moment_law
 from dolfinx_fosls.problems.physics.pressure import add_identity
 from dolfinx_fosls.problems.spaces import L2, Hdiv
 
@@ -66,21 +66,31 @@ class Body:
 
     def imbalance(self, source: Expr, sigma: Expr, hoop_stress: Expr = None) -> Expr:
         """The residual f + div sigma."""
-        force = source + ufl.div(sigma)
         if hoop_stress is None:
-            return force
-        curvature = ufl.as_vector([sigma[0, 0] - hoop_stress, sigma[1, 0]])
-        return self.coordinates.root * (force + curvature / self.coordinates.radius)
+            return source + ufl.div(sigma)
+        return self._force_on_ring(source, sigma, hoop_stress) / self.coordinates.root
+
+    def soft_law(
+        self, weight: Expr, source: Expr, sigma: Expr, hoop_stress: Expr = None
+    ) -> Constraint:
+        """The balance of forces, giving way exactly as `imbalance` with that weight would."""
+        if hoop_stress is None:
+            return balance_law(source, sigma, weight)
+        force, density = self._force_on_ring(source, sigma, hoop_stress), self.coordinates.density
+        return Constraint(
+            L2(shape=2, degree=self.coordinates.context.degree),
+            lambda v: ufl.inner(force, v) / density,
+            lambda w, v: ufl.inner(w, v) / (density * weight**2),
+        )
 
     def laws(self, source: Expr, sigma: Expr, hoop_stress: Expr = None) -> dict[str, Constraint]:
         """The balance of forces and of moments."""
         coordinates, degree = self.coordinates, self.coordinates.context.degree
         if hoop_stress is None:
             return force_and_moment(source, sigma, degree)
-        force = coordinates.density * source + coordinates.weighted_div(sigma)
         # The hoop stress has degree k, so the radial law can hold in every point. On the axis it
         # then equals the radial stress, which keeps the residual finite.
-        radial, axial = force[0] - 2 * np.pi * hoop_stress, force[1]
+        radial, axial = self._force_on_ring(source, sigma, hoop_stress)
         return {
             "radial_force": Constraint(L2(degree=degree), lambda v: radial * v),
             "axial_force": Constraint(L2(), lambda v: axial * v),
@@ -101,6 +111,11 @@ class Body:
         add_identity(functions["sigma"], amount)
         if self.coordinates.axisymmetric:
             functions["hoop_stress"].x.array[:] += amount
+
+    def _force_on_ring(self, source: Expr, sigma: Expr, hoop_stress: Expr) -> Expr:
+        """2 pi r (f + div sigma), in which the fields' part has degree k."""
+        inward = ufl.as_vector([2 * np.pi * hoop_stress, 0])
+        return self.coordinates.density * source + self.coordinates.weighted_div(sigma) - inward
 
 
 def _with_hoop(matrix: Expr, hoop: Expr) -> Expr:
