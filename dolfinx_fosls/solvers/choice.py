@@ -68,7 +68,12 @@ def way_to_minimise(difficulty: Difficulty, iterates: bool, options: Mapping[str
     if formulation.conservative:
         return "iterated" if iterates and formulation.iterated else "conservative"
     if not needs_definite_matrix(options):
-        if iterates and formulation.iterated and difficulty.slowness > _SLOWEST_FOR_CG:
+        is_coupled = formulation.traits.tightly_coupled
+        if (
+            iterates
+            and formulation.iterated
+            and (is_coupled or difficulty.slowness > _SLOWEST_FOR_CG)
+        ):
             return "iterated"
         # The preconditioner for H(div) knows neither ties nor cuts, but hybridising does.
         is_tied = discretization.is_cut or any(f.ties for f in discretization.essential.values())

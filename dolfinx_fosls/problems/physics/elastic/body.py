@@ -114,8 +114,8 @@ class Body:
 
     def _force_on_ring(self, source: Expr, sigma: Expr, hoop_stress: Expr) -> Expr:
         """2 pi r (f + div sigma), in which the fields' part has degree k."""
-        inward = ufl.as_vector([2 * np.pi * hoop_stress, 0])
-        return self.coordinates.density * source + self.coordinates.weighted_div(sigma) - inward
+        force = self.coordinates.density * source + self.coordinates.weighted_div(sigma)
+        return ufl.as_vector([force[0] - 2 * np.pi * hoop_stress, force[1]])
 
 
 def _with_hoop(matrix: Expr, hoop: Expr) -> Expr:
