@@ -111,6 +111,9 @@ class Boundary:
         The banks of a gap that is meant share its tips at most.
         """
         shared = (self.facets[lower][:, :, None] == self.facets[upper][:, None]).any(axis=2)
+        some = np.flatnonzero(shared.any(axis=1))
+        beside = self.coordinates(self.centres[upper[some]], lower[some]).min(axis=1) < -1e-3
+        shared[some[beside]] = False
         pair, corner = np.nonzero(shared)
         pinned = np.zeros(self.facets.shape, bool)
         pinned[lower[pair], corner] = True

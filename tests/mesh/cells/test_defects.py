@@ -15,6 +15,7 @@ from shaped_meshes import boxes, build, grid, shaken
 import dolfinx_fosls as fosls
 from dolfinx_fosls.mesh.arrays import domain_from_arrays
 from dolfinx_fosls.mesh.cells.shapes import SIMPLICES
+from dolfinx_fosls.mesh.cells.sides import lone_sides
 from dolfinx_fosls.mesh.reading.cleaning import clean
 from dolfinx_fosls.mesh.reading.raw import Block, RawMesh
 
@@ -185,6 +186,22 @@ def test_irregular_meshes_raise_no_alarm(dim):
     for seed in range(10):
         given = unstructured(dim, seed=seed)
         assert fosls.Domain(given.mesh).mesh is given.mesh
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_voxels_that_touch_at_corners_raise_no_alarm(dim):
+    rng = np.random.default_rng(0)
+    points, cells = grid(*(8,) * dim)
+    assert build(shaken(points, 0.02, rng), [boxes(cells[rng.random(len(cells)) < 0.6])])[1] == []
+
+
+def test_millions_of_nodes_do_not_overflow_the_keys():
+    points, cells = simplices(2, 2, 2)
+    many = np.zeros((2**22, 3))
+    many[-len(points) :] = points
+    sides = lone_sides(many, cells + len(many) - len(points))
+    assert len(sides) == 48
+    assert (np.ptp(many[sides[:, :3]], axis=1) == 0).any(axis=1).all()
 
 
 @pytest.mark.parallel
