@@ -178,6 +178,7 @@ def _add_domain(parser: argparse.ArgumentParser, name: str) -> None:
     source("--domain", choices=_DOMAINS, help=f"a stock domain (default {PROBLEMS[name].domain})")
     add("--tag-array", metavar="NAME", help="the cell array with tags (XDMF, VTK)")
     add("--merge", action=argparse.BooleanOptionalAction, help=_MERGE)
+    add("--curved", action="store_true", help="refine towards the file's second-order shape")
     add(
         "--n",
         type=_several(_whole(1)),

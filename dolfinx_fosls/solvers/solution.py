@@ -61,7 +61,7 @@ class Solution:
             0.01 means 1%. None for a `System`, which has no energy norm.
         error_indicators: Each cell's share of `relative_error`, likewise.
         error_bound: An upper bound of ||a^(1/2) grad(u - u_h)||, for `Poisson` with Dirichlet
-            data that the space holds exactly; otherwise None.
+            data that the space holds exactly; otherwise None, as while facets fall short of a curve.
         conservative: Whether the fields were made to keep the balance laws exactly.
         num_dofs: The dimension of all fields' spaces, constrained degrees of freedom included.
         iterations: Of the Krylov method; 0 for a direct solve.

@@ -3,10 +3,12 @@
 from mpi4py import MPI
 
 import numpy as np
+import ufl
 from mesh_checks import WORLD
 
 import dolfinx_fosls as fosls
 from dolfinx_fosls.mesh.arrays import domain_from_arrays
+from dolfinx_fosls.problems.forms.compiler import integrate
 
 
 def sphere(radius=1.0, centre=(0, 0, 0)):
@@ -69,3 +71,15 @@ def true_ring(n, inner=1.0, outer=2.0, **options):
     """The same, following both its round sides."""
     domain = ring(n, inner, outer, **options)
     return domain.follow("left", cylinder(inner)).follow("right", cylinder(outer))
+
+
+def true_error(solution, exact, energy=lambda u: [ufl.grad(u)], name="u"):
+    """Relative, in the energy norm, against a function of x that holds on the true domain."""
+    mesh = solution.domain.mesh
+    truth = exact(ufl.SpatialCoordinate(mesh))
+    forms = [
+        sum(ufl.inner(term, term) for term in energy(u)) * ufl.dx(degree=2 * solution.degree + 2)
+        for u in (truth - solution[name], truth)
+    ]
+    error, size = integrate(mesh, forms)
+    return (error / size) ** 0.5

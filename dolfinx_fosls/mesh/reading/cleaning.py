@@ -125,8 +125,17 @@ def clean(raw: RawMesh, *, curved: bool = False, merge: Merge = None) -> CleanMe
     higher = [b for b in blocks if b.dim == dim and b.nodes.shape[1] > b.shape.corners]
     if curved:
         _keep_curves(mesh, boundary, higher)
-    if higher and (mesh.curved_edges is None or not len(mesh.curved_edges)):
-        raw.warnings.append("its higher-order cells were straightened: only their corners are used")
+    straight = mesh.curved_edges is None or not len(mesh.curved_edges)
+    if higher and straight:
+        advice = "only second-order cells can be followed" if curved else "curved=True follows them"
+        raw.warnings.append(
+            f"its higher-order cells were straightened: only their corners are used ({advice})"
+        )
+    elif curved and straight:
+        raw.warnings.append(
+            "it has no second-order nodes for curved=True to follow, so its facets stay flat; "
+            "save it with second-order cells, or give the shape to Domain.follow"
+        )
     return mesh
 
 

@@ -34,6 +34,7 @@ def read_mesh(
     *,
     tag_array: str | None = None,
     merge: Merge = None,
+    curved: bool = False,
 ) -> Domain:
     """Read a mesh with its groups, and split its cells into simplices. Collective.
 
@@ -45,6 +46,8 @@ def read_mesh(
             integer array, or one with a customary name.
         merge: True joins duplicate nodes, and a number joins nodes up to that distance. False
             says that the mesh is meant to be cut open where cells touch without being joined.
+        curved: Whether refinement follows the file's second-order boundaries and interfaces;
+            see `Domain.follow`. Otherwise the corners alone make the shape.
 
     Raises:
         FileError: The file is missing or unreadable.
@@ -57,7 +60,9 @@ def read_mesh(
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"read_mesh takes a path, not {type(path).__name__}")
     try:
-        domain, remarks = domain_from_raw(comm, lambda: _read(Path(path), tag_array), merge=merge)
+        domain, remarks = domain_from_raw(
+            comm, lambda: _read(Path(path), tag_array), curved=curved, merge=merge
+        )
     except MeshError as error:
         raise MeshError(f"cannot use {path}: {error}") from error.__cause__
     for remark in remarks:

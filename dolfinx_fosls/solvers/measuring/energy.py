@@ -16,6 +16,7 @@ from dolfinx_fosls.problems.physics.axisymmetry import Coordinates
 from dolfinx_fosls.problems.spaces import H1, Hdiv
 from dolfinx_fosls.solvers.measuring.boundary_data import data_misfits
 from dolfinx_fosls.solvers.measuring.cell_integrals import CellIntegrals
+from dolfinx_fosls.solvers.measuring.gap import gap_squares
 from dolfinx_fosls.solvers.measuring.gradients import gradient_error
 
 _ROUNDING = (1e3 * np.finfo(float).eps) ** 2
@@ -89,6 +90,8 @@ class ErrorMeter:
                 whole = total(known + unknown + part.energy()) or 1.0
                 factor = min(part.stated.importance, (size + total(seen + missed)) / whole)
             seen, missed = seen + factor * known, missed + factor * unknown
+        gap = gap_squares(self.integrals.discretization, self.main, energy)
+        seen = seen + gap
         local = total(seen + missed)
         drift = total(self._drift()) / _MULTIPLIER_OVER_DRIFT**2
         # Where the drift shows is not where it arises, which is wherever the local error is.
@@ -114,7 +117,7 @@ class ErrorMeter:
             unresolved += sorted(sources & set(probes))
         squares = sum(others.values(), squares)
         squares /= max(1.0, total(squares))
-        unseen: Any = sum(part.weight**2 * own.unseen for part, own in pairs)
+        unseen: Any = sum((part.weight**2 * own.unseen for part, own in pairs), gap)
         unseen = unseen + sum(others.values()) * (size or np.finfo(float).max ** 0.5)
         return ErrorFigure(
             squares,

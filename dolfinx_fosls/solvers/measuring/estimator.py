@@ -102,7 +102,7 @@ class Estimator:
             indicators=self.integrals.roots(measured.squares, "indicators"),
             relative_error=error.relative if error else None,
             error_indicators=error and self.integrals.roots(error.squares, "error_indicators"),
-            error_bound=findings.error_bound,
+            error_bound=None if discretization.domain.has_gap else findings.error_bound,
             derived=findings.derived,
             cost=findings.cost,
             num_dofs=discretization.num_dofs,
