@@ -35,6 +35,7 @@ nav:
       - domains.md
       - meshes.md
       - data.md
+      - conditions.md
       - custom_systems.md
       - error.md
       - conservative.md

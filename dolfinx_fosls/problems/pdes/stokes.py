@@ -39,9 +39,10 @@ class Stokes(StationaryPDE):
 
     The functional is `length^2 / nu_min ||f + div sigma||^2
     + ||nu^(-1/2) (sigma + p I - 2 nu eps(u))||^2 + ||nu^(1/2) div u||^2`.
-    `Dirichlet` sets the velocity u and `Neumann` the traction sigma n. If the velocity is given
-    on the whole boundary, p has mean zero. Mass, forces and moments balance, unless
-    `conservative=False` or `length` asks for the plain minimum of the functional.
+    `Dirichlet` sets the velocity u and `Neumann` the traction sigma n; `Slip`, `Outflow` and
+    `Pressure` set parts of them. If u . n is given on the whole boundary, p has mean zero. Mass,
+    forces and moments balance, unless `conservative=False` or `length` asks for the plain minimum
+    of the functional.
 
     Attributes:
         f: The body force, a vector.
