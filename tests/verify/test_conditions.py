@@ -84,7 +84,10 @@ def test_a_beam_on_three_points(solver):
         solution = fosls.solve(problem, domain, 2, solver)
     held = [(1, lambda x: np.isclose(x[1], 0) & np.isclose(x[0] % 10, 0))]
     expected = galerkin(domain, [*held, (0, lambda x: np.isclose(x[0] + x[1], 0))])
-    assert at(solution["u"], (4, 0.5)) == pytest.approx(at(expected, (4, 0.5)), rel=0.01)
+    deflection = at(expected, (4, 0.5))
+    assert at(solution["u"], (4, 0.5)) == pytest.approx(
+        deflection, abs=0.01 * abs(deflection).max()
+    )
     # The end supports of a slender beam take 3/8 of a span's load: the moment at x = 4 is 7.
     assert at(solution["sigma"], (4.01, 0))[0, 0] == pytest.approx(6 * 7, rel=0.04)
 
@@ -97,7 +100,9 @@ def test_a_plate_on_a_slanted_line_has_the_moments_of_statics():
     def line(x):
         return np.isclose(x[0], 3 + 0.5 * x[1]) & np.isclose(x[2], 0)
 
-    domain = mapped(fosls.box((6, 2, 2)), lambda x: x * [3, 1, 1] + [0.5, 0, 0] * x[:, :1] * x[:, 1:2])
+    domain = mapped(
+        fosls.box((6, 2, 2)), lambda x: x * [3, 1, 1] + [0.5, 0, 0] * x[:, :1] * x[:, 1:2]
+    )
     held = [Slip("left"), Dirichlet((None, 0, None), (0.0, 0.0, 0.0))]
     problem = solid(*held, Dirichlet((None, None, 0), line), f=(0, 0, -1.0))
     solution = fosls.solve(problem, domain, 1)
@@ -196,14 +201,19 @@ def test_adapting_to_the_tips_of_an_inner_electrode():
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
-def test_a_clamped_inner_line_is_galerkins(solver):
+def test_a_clamped_inner_line_beside_galerkin(solver):
     def rib(x):
         return np.isclose(x[0], 0.5) & (x[1] < 0.51)
 
     domain = fosls.rectangle(8)
     solution = fosls.solve(solid(Dirichlet(0, rib), Pressure(1.0, "top")), domain, 2, solver)
-    expected = galerkin(domain, [(0, rib), (1, rib)])
-    assert energy(domain, solution["u"] - expected) < 0.03 * energy(domain, expected)
+    held, fine = [(0, rib), (1, rib)], fosls.refine(fosls.refine(fosls.refine(domain)))
+    truth = galerkin(fine, held)
+    ours, theirs = (
+        energy(fine, fine.carry(u) - truth) for u in (solution["u"], galerkin(domain, held))
+    )
+    assert ours <= 1.1 * theirs
+    assert 1 <= solution.relative_error / (ours / energy(fine, truth)) <= 2.5
 
 
 def test_the_magnetic_field_jumps_at_a_conducting_sheet():

@@ -88,9 +88,9 @@ class FreeBody:
             dofs = facet_dofs(space, sides)
             dofs = dofs[:, :: dofs.shape[1] // components]
         else:
-            dofs = np.arange(count_owned_dofs(space)).reshape(-1, components)
+            dofs = np.arange(count_owned_dofs(space)).reshape(-1, space.dofmap.bs)
             points, parts = (array[: len(dofs)] for array in self._nodes(space))
-        marks.array[dofs.ravel()[self._choose(points, parts)]] = 1
+        marks.array[dofs.ravel()[self._choose(points, parts, dofs.shape[1])]] = 1
         marks.scatter_forward()
         return np.flatnonzero(marks.array).astype(np.int32)
 
@@ -107,10 +107,10 @@ class FreeBody:
     def _sides(self) -> Sides:
         return sides_of(self._domain, self._domain.facets(), owned=True)
 
-    def _choose(self, points: np.ndarray, parts: np.ndarray) -> np.ndarray:
-        """Places among (point, component) that tell the motions apart as well as any."""
+    def _choose(self, points: np.ndarray, parts: np.ndarray, components: int = 1) -> np.ndarray:
+        """Places among (point, last components) that tell the motions apart as well as any."""
         comm, motions, chosen = self._domain.comm, self._motions, [np.zeros(0, dtype=np.int64)]
-        values = motions.at(points, parts)
+        values = motions.at(points, parts)[:, -components:]
         # Of equally good points, the same in all spaces, and none on the axis of a ring.
         leaning = (points - motions.centres[parts]) @ [0.2, 0.03, 0.01][: points.shape[1]]
         values *= (1 + leaning / motions.sizes[parts])[:, None, None]

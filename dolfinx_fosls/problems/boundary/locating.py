@@ -165,7 +165,8 @@ def _vertices_at(points: np.ndarray, domain: Domain, origin: str) -> np.ndarray:
 def as_text(vector: np.ndarray) -> str:
     """For a message; what is rounding beside the largest entry shows as 0."""
     shown = np.where(np.abs(vector) > 1e-9 * np.abs(vector).max(), vector, 0)
-    return "(" + ", ".join(f"{entry:.6g}" for entry in shown) + ")"
+    text = ", ".join(f"{entry:.6g}" for entry in shown)
+    return f"({text})" if len(shown) > 1 else text
 
 
 def _may_overlap(first: Condition, second: Condition) -> bool:

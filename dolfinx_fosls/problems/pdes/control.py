@@ -114,6 +114,10 @@ class OptimalControl(StationaryPDE):
             raise UnsupportedError(
                 f"{type(problem).__name__} has no source that a control can enter"
             )
+        if "u" in state.pinned:
+            raise InputError(
+                "the state has no Dirichlet condition, and a control needs one"
+            )
         scale = min(forcing.weight, price**0.25) if problem.length is None else forcing.weight
         weight, adjoint_weight = context.number(scale), context.number(scale**-2)
         regularization = context.number(price)

@@ -5,6 +5,7 @@ from dataclasses import KW_ONLY, dataclass, replace
 import numpy as np
 
 from dolfinx_fosls.problems.boundary.conditions import Robin, split_boundary
+from dolfinx_fosls.problems.boundary.floating import FreeBody
 from dolfinx_fosls.problems.data.coefficients import Coefficient
 from dolfinx_fosls.problems.data.context import Context, Data, is_zero_number
 from dolfinx_fosls.problems.forms.formulation import (
@@ -88,8 +89,9 @@ class Poisson(StationaryPDE):
         diffusion = Diffusion(coordinates, boundary, robin, a, f)
         if self._transports:
             return Transport(diffusion, self.b, self.c).formulation(length, self._balances(a))
-        boundary.require_dirichlet("u is determined only up to a constant")
-        return _pure_diffusion(diffusion, length, self._balances(a))
+        free = FreeBody(context, boundary, f, self.axisymmetric)
+        diffusion = replace(diffusion, f=free.source, anchors=free.anchors())
+        return free.anchored(_pure_diffusion(diffusion, length, self._balances(a)), "balance")
 
 
 def _pure_diffusion(diffusion: Diffusion, length: float, conserves: bool) -> Formulation:

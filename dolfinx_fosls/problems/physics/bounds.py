@@ -27,6 +27,7 @@ class Bound:
     def __init__(self, diffusion: Diffusion) -> None:
         self.coordinates, self.boundary = diffusion.coordinates, diffusion.boundary
         self.robin, self.a = diffusion.robin, diffusion.a
+        self.anchors = diffusion.anchors
 
     def review(self, outcome: Outcome) -> Findings:
         """Bound the energy error by the flux's misfit and by what it fails to balance."""
@@ -95,7 +96,7 @@ class Bound:
     @cached_property
     def _exits(self) -> tuple[np.ndarray, np.ndarray]:
         """The facets on which the energy norm holds a function, and their resistances."""
-        facets = [condition.on.indices for condition in self.boundary.dirichlet]
+        facets = [self.anchors, *(condition.on.indices for condition in self.boundary.dirichlet)]
         contact = [np.zeros(len(part)) for part in facets]
         for robin in self.robin:
             areas = robin.sides.areas

@@ -1,6 +1,6 @@
 """Diffusion on one mesh: its residuals and its energy."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 from mpi4py import MPI
@@ -72,13 +72,18 @@ class Conductivity(Coefficient):
 
 @dataclass(frozen=True)
 class Diffusion:
-    """-div(a grad u) = f with its conditions."""
+    """-div(a grad u) = f with its conditions.
+
+    Attributes:
+        anchors: A facet of each part that no condition holds; the bound measures from there.
+    """
 
     coordinates: Coordinates
     boundary: Boundary
     robin: list[Impedance]
     a: Conductivity
     f: Expr
+    anchors: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=np.int32))
 
     def misfits(self, u: Expr, sigma: Expr) -> list[Expr | Term]:
         """By how much sigma differs from the flux of u: in the cells, then on each Robin part."""
