@@ -19,7 +19,9 @@ from dolfinx_fosls.mesh import Domain
 from dolfinx_fosls.mesh.bisection import coefficients as cellwise
 from dolfinx_fosls.mesh.bisection.lineage import lineage_of, record_lineage
 from dolfinx_fosls.mesh.bisection.refinement import ordered_patch
-from dolfinx_fosls.mesh.domain import from_patch
+from dolfinx_fosls.mesh.curved.nodes import Nodes
+from dolfinx_fosls.mesh.curved.projection import lies_on
+from dolfinx_fosls.mesh.domain import from_patch, to_patch
 from dolfinx_fosls.mesh.exchange import Route, even_ranks, even_share
 from dolfinx_fosls.mesh.groups import Groups
 from dolfinx_fosls.mesh.patch import Patch
@@ -118,6 +120,16 @@ def read_checkpoint(path: PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> Checkpoi
         cellwise.write_cells(fields[name], data[f"field/{name}"].copy())
     history = History(Level(**level) for level in state["history"])
     return Checkpoint(domain, fields, state["degree"], history, state["conservative"])
+
+
+def takes_shape(stored: Domain, initial: Domain) -> bool:
+    """Give a stored Domain the projections of `initial`, if it has followed those. Collective."""
+    if (stored.is_curved, len(stored.projections)) != (initial.is_curved, len(initial.projections)):
+        return False
+    stored.projections = initial.projections
+    if not stored.projections:
+        return True
+    return lies_on(Nodes(stored.mesh, to_patch(stored).data), stored.projections)
 
 
 def _describe_groups(groups: Groups) -> dict[str, Any]:

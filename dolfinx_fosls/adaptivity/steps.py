@@ -13,7 +13,7 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 
-from dolfinx_fosls.adaptivity.checkpoint import read_checkpoint
+from dolfinx_fosls.adaptivity.checkpoint import read_checkpoint, takes_shape
 from dolfinx_fosls.adaptivity.history import History, Level
 from dolfinx_fosls.adaptivity.network_size import network_size
 from dolfinx_fosls.adaptivity.options import DeadEnd, Options
@@ -142,6 +142,7 @@ def resumed_step(problem: Problem, initial: Domain, degree: int, options: Option
         and saved.history[0].num_cells == initial.num_cells,
         "another initial mesh",
     )
+    require(takes_shape(domain, initial), "another curved shape, or none")
     form = f"conservative={saved.conservative}"
     require(getattr(problem, "conservative", None) in (None, saved.conservative), form)
     require(problem.count_dofs(domain, degree) == last.num_dofs, "other fields")

@@ -28,7 +28,8 @@ class Audit:
 
     Attributes:
         objection: Why the estimate hides a large error, if it does.
-        unseen_estimate: What the estimate lacks because quadrature misses a part of the data.
+        unseen_estimate: What the estimate lacks because quadrature misses a part of the data, or
+            the facets a part of a curved shape.
         indicators: Those of the estimate with that part; None if it does not matter.
         may_hide_error: Whether it needs a cross-check.
         size: The energy norm of u.
@@ -61,7 +62,7 @@ class Solution:
             0.01 means 1%. None for a `System`, which has no energy norm.
         error_indicators: Each cell's share of `relative_error`, likewise.
         error_bound: An upper bound of ||a^(1/2) grad(u - u_h)||, for `Poisson` with Dirichlet
-            data that the space holds exactly; otherwise None, as while facets fall short of a curve.
+            data that the space holds exactly; otherwise None, as on a curved domain.
         conservative: Whether the fields were made to keep the balance laws exactly.
         num_dofs: The dimension of all fields' spaces, constrained degrees of freedom included.
         iterations: Of the Krylov method; 0 for a direct solve.

@@ -14,6 +14,8 @@ from dolfinx_fosls.mesh.vectorised import call_on_points
 type Projection = Callable[[np.ndarray], np.ndarray]
 
 ROUNDING = 64 * np.finfo(float).eps
+# How exact a projection must be, which may work in single precision or by iteration.
+_LOOSE = 1e-6
 _NAME = "the projection of follow"
 # Enough to reach rounding where two shapes meet at 20 degrees. At a smaller angle, a point on
 # one of them is very near the other anyway.
@@ -61,6 +63,17 @@ def project_nodes(nodes: Nodes, projections: Sequence[Projection | None]) -> Non
     nodes.offsets[chosen] = offsets * (np.abs(offsets).max(axis=1) > ROUNDING * sizes)[:, None]
 
 
+def lies_on(nodes: Nodes, projections: Sequence[Projection | None]) -> bool:
+    """Whether the nodes' true places are on these shapes already. Collective."""
+    before = nodes.offsets.copy()
+    project_nodes(nodes, projections)
+    change, gap, size = (
+        nodes.comm.allreduce(np.abs(values).max(initial=0), MPI.MAX)
+        for values in (nodes.offsets - before, before, nodes.points)
+    )
+    return bool(change <= 0.01 * gap + _LOOSE * size)
+
+
 def check_projection(nodes: Nodes, number: int, project: Projection, part: str) -> None:
     """Refuse a function that is no projection on a shape near the walls it is for. Collective."""
     sides = nodes.shape == number
@@ -71,7 +84,7 @@ def check_projection(nodes: Nodes, number: int, project: Projection, part: str) 
             once = projected(project, points.reshape(-1, nodes.dim), check=True)
             again = np.linalg.norm(projected(project, once) - once, axis=1)
             distances = np.linalg.norm(once.reshape(points.shape) - points, axis=2)
-            if again.max() > 0.01 * distances.max() + 1e-6 * np.abs(points).max():
+            if again.max() > 0.01 * distances.max() + _LOOSE * np.abs(points).max():
                 raise InputError(
                     f"{_NAME} must leave the points of the shape where they are, but it moves its "
                     f"own result {once[again.argmax()].tolist()} by {again.max():.2g}"

@@ -16,7 +16,7 @@ from dolfinx_fosls.problems.physics.axisymmetry import Coordinates
 from dolfinx_fosls.problems.spaces import H1, Hdiv
 from dolfinx_fosls.solvers.measuring.boundary_data import data_misfits
 from dolfinx_fosls.solvers.measuring.cell_integrals import CellIntegrals
-from dolfinx_fosls.solvers.measuring.gap import gap_squares
+from dolfinx_fosls.solvers.measuring.gap import GapError
 from dolfinx_fosls.solvers.measuring.gradients import gradient_error
 
 _ROUNDING = (1e3 * np.finfo(float).eps) ** 2
@@ -67,6 +67,7 @@ class ErrorMeter:
         self.parts = [_Part(discretization, integrals, part) for part in stated]
         self._noise = max(_ROUNDING, _ITERATION_NOISE / discretization.formulation.traits.contrast)
         self.main = main = stated[0]
+        self._gap = GapError(integrals, main)
         multiplier = unknowns.get(main.pollution or "")
         self._drift = integrals.of_squares([] if multiplier is None else main.energy(multiplier))
 
@@ -90,7 +91,7 @@ class ErrorMeter:
                 whole = total(known + unknown + part.energy()) or 1.0
                 factor = min(part.stated.importance, (size + total(seen + missed)) / whole)
             seen, missed = seen + factor * known, missed + factor * unknown
-        gap = gap_squares(self.integrals.discretization, self.main, energy)
+        gap = self._gap.squares(energy)
         seen = seen + gap
         local = total(seen + missed)
         drift = total(self._drift()) / _MULTIPLIER_OVER_DRIFT**2

@@ -14,6 +14,7 @@ from dolfinx_fosls.problems.forms.discretization import Discretization
 from dolfinx_fosls.problems.forms.formulation import Findings, Outcome
 from dolfinx_fosls.solvers.measuring.cell_integrals import CellIntegrals
 from dolfinx_fosls.solvers.measuring.energy import ErrorFigure, ErrorMeter
+from dolfinx_fosls.solvers.measuring.gap import GapError, system_energy
 from dolfinx_fosls.solvers.solution import Audit, Solution
 
 _POINTS_OF_CLOSER_LOOK = 2**22
@@ -92,10 +93,14 @@ class Estimator:
         if error:
             objection = audit.objection or _objection(error, estimate)
             audit = replace(audit, objection=objection, size=error.size, error=error.absolute)
-        if error and error.unseen is not None:
-            indicators = self.integrals.roots(measured.squares + error.unseen, "indicators")
-            unseen = self._total(error.unseen) ** 0.5
-            audit = replace(audit, unseen_estimate=unseen, indicators=indicators)
+        unseen = error.unseen if error else None
+        if not error and discretization.domain.has_gap:
+            unseen = GapError(self.integrals, None).squares(system_energy(self.integrals)())
+        if unseen is not None:
+            indicators = self.integrals.roots(measured.squares + unseen, "indicators")
+            audit = replace(
+                audit, unseen_estimate=self._total(unseen) ** 0.5, indicators=indicators
+            )
         return Solution(
             fields={name: broken(function) for name, function in functions.items()},
             estimate=estimate,

@@ -1,29 +1,69 @@
 """The error that comes from solving between straight facets in place of a curved shape."""
 
 import numpy as np
+import ufl
+from ufl.algorithms import expand_derivatives
 
-from dolfinx_fosls.problems.forms.discretization import Discretization
 from dolfinx_fosls.problems.forms.formulation import EnergyError
+from dolfinx_fosls.problems.spaces import H1
+from dolfinx_fosls.solvers.measuring.cell_integrals import CellIntegrals, Integral
 
-# Both are fitted to exact solutions on discs, balls and rings; tests/verify/test_curved.py
-# compares with those.
-_RIPPLE, _SHIFT = 1.0, 1.0
+_SHARPEST_RESONANCE = 1e3
 
 
-def gap_squares(
-    discretization: Discretization, stated: EnergyError, energy: np.ndarray
-) -> np.ndarray:
-    """Each owned cell's squared error from its gap, given the cells' energies. Collective.
+class GapError:
+    """Each owned cell's squared error from its gap; zeros on a polygon. All is collective.
 
-    Stretching the cells onto the true shape would change the gradient in each by its gap over
-    its height. That ripple dies out within a cell or two. The volume that is lacking or in excess
-    also shifts the loads and the stiffness of the whole, even where the wall bears no energy.
+    Stretching the cells onto the true shape would change the gradient in each by its gap over its
+    height. That ripple dies out within a cell or two. The volume that is lacking or in excess also
+    shifts the loads and the stiffness of the whole, even where the wall bears no energy.
+
+    Args:
+        integrals: Of the discretization.
+        stated: The error of u; None for a `System`.
     """
-    context = discretization.context
-    gaps, sizes, comm = context.domain.gaps, context.sizes, context.domain.comm
-    if gaps is None:
-        return np.zeros_like(energy)
-    ripple = gaps.distance / sizes.height * gaps.volume / sizes.volume * energy
-    sums = np.array([energy.sum(), gaps.volume.sum(), sizes.volume.sum()])
-    whole, lacking, volume = comm.allreduce(sums)
-    return _RIPPLE * ripple + _SHIFT * whole * lacking * gaps.volume / volume**2
+
+    def __init__(self, integrals: CellIntegrals, stated: EnergyError | None) -> None:
+        self._discretization = discretization = integrals.discretization
+        self._stated, self._gaps = stated, discretization.domain.gaps
+        self._inertia: Integral | None = None
+        oscillates = discretization.formulation.traits.oscillatory
+        if self._gaps and stated and stated.pollution and oscillates:
+            _, inertia, *_ = stated.energy(discretization.views[stated.name])
+            self._inertia = integrals.of_squares([inertia])
+
+    def squares(self, energy: np.ndarray) -> np.ndarray:
+        """Given the energy in each owned cell."""
+        gaps, sizes = self._gaps, self._discretization.context.sizes
+        if gaps is None:
+            return np.zeros_like(energy)
+        sums = np.array([energy.sum(), gaps.volume.sum(), sizes.volume.sum()])
+        whole, lacking, volume = self._discretization.domain.comm.allreduce(sums)
+        ripple = gaps.distance / sizes.height * gaps.volume / sizes.volume * energy
+        return ripple + whole * self._detuning(whole) ** 2 * lacking * gaps.volume / volume**2
+
+    def _detuning(self, energy: float) -> float:
+        """How much more a wave changes than the volume does, since the resonances move."""
+        if self._inertia is None or self._stated is None:
+            return 1.0
+        discretization, stated = self._discretization, self._stated
+        domain, sharpest = discretization.domain, _SHARPEST_RESONANCE
+        is_scalar = isinstance(discretization.formulation.fields[stated.name], H1)
+        if is_scalar and discretization.views[stated.name].ufl_shape:
+            # A complex wave loses energy, so it only gathers a phase on its way across.
+            sharpest = np.ptp(domain.bounding_box, axis=0).max() / stated.reach
+        # The two halves of the energy differ by the relative distance from a resonance.
+        apart = abs(energy - 2 * domain.comm.allreduce(self._inertia().sum()))
+        return max(1.0, min(energy / (apart or 1.0), sharpest) / domain.dim)
+
+
+def system_energy(integrals: CellIntegrals) -> Integral:
+    """For want of an energy: the residuals of each field alone, without their data."""
+    discretization = integrals.discretization
+    terms = [
+        expand_derivatives(ufl.derivative(residual.stated, field, field))
+        for residual in discretization.residuals
+        if residual.kind == "cell"
+        for field in discretization.functions.values()
+    ]
+    return integrals.of_squares([t for t in terms if not isinstance(t, ufl.constantvalue.Zero)])

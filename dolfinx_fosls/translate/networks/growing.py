@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.spatial import KDTree
 
 from dolfinx_fosls.common.monomials import monomials, tabulate
 from dolfinx_fosls.errors import InputError, MeshError
@@ -14,6 +15,8 @@ from dolfinx_fosls.nn.fe.spaces import Element, ProductSpace, number_dofs
 from dolfinx_fosls.nn.search.halfspaces import half_spaces
 from dolfinx_fosls.translate.networks.gathering import GatheredMesh
 
+_CANDIDATES = 12
+
 
 def grow(network: FunctionNetwork, finer: Any) -> FunctionNetwork:
     """The same function as a network on a finer mesh, with more coefficients. Collective.
@@ -21,6 +24,8 @@ def grow(network: FunctionNetwork, finer: Any) -> FunctionNetwork:
     Args:
         network: Given alike on all ranks.
         finer: A `Domain` or mesh whose cells subdivide the network's, over any number of levels.
+            If it follows a curved shape, they need not do so exactly, and near that shape the
+            function is interpolated.
 
     Returns:
         A network with the same fields, elements, construction and precision. It has a
@@ -28,12 +33,13 @@ def grow(network: FunctionNetwork, finer: Any) -> FunctionNetwork:
     """
     if not isinstance(network, FunctionNetwork):
         raise InputError(f"grow takes the network of a function, not a {type(network).__name__}")
-    gathered = GatheredMesh(as_domain(finer).mesh)
+    finer = as_domain(finer)
+    gathered = GatheredMesh(finer.mesh)
     fine, old = gathered.simplices, network.space
     if fine.dim != old.mesh.dim:
         raise MeshError(f"a network in {old.mesh.dim}D cannot grow to a mesh in {fine.dim}D")
     coarse = FunctionNetwork(old, network.coefficients)  # In float64 and on the CPU.
-    parents, corners = _parents(coarse, fine)
+    parents, corners = (_nearest_parents if finer.is_curved else _parents)(coarse, fine)
     weights = coarse.shapes.split(coarse.coefficients.detach())
 
     numbered = {e: number_dofs(e, gathered.nodes) for e in {f.element for f in old.factors}}
@@ -64,6 +70,24 @@ def _parents(coarse: FunctionNetwork, fine: Simplices) -> tuple[np.ndarray, np.n
     if (abs(covered - 1) > 1e-6 + np.bincount(parents, rounding, mesh.num_cells)).any():
         raise MeshError("the mesh does not refine the network's: it covers only part of the domain")
     return parents, corners
+
+
+def _nearest_parents(coarse: FunctionNetwork, fine: Simplices) -> tuple[np.ndarray, np.ndarray]:
+    """Likewise where vertices have moved: a cell beyond the coarse mesh continues one nearby."""
+    mesh, points = coarse.space.mesh, fine.corners()
+    centres, old = points.mean(axis=1), mesh.corners()
+    parents = coarse.locator(torch.from_numpy(centres)).numpy()
+    beyond = np.flatnonzero(parents < 0)
+    nearest = np.arange(1, min(_CANDIDATES, mesh.num_cells) + 1)
+    candidates = KDTree(old.mean(axis=1)).query(centres[beyond], nearest)[1]
+    depths = [mesh.barycentric(c, centres[beyond, None]).min(axis=(1, 2)) for c in candidates.T]
+    parents[beyond] = candidates[np.arange(len(beyond)), np.argmax(depths, axis=0)]
+    sizes = np.linalg.norm(np.ptp(old, axis=1), axis=1)
+    far = np.linalg.norm(centres - old.mean(axis=1)[parents], axis=1) > sizes[parents]
+    uncovered = KDTree(centres).query(old.mean(axis=1))[0] > sizes
+    if far.any() or uncovered.any() or fine.num_cells < mesh.num_cells:
+        raise MeshError("the mesh does not refine the network's: it is coarser, or lies elsewhere")
+    return parents, mesh.barycentric(parents, points)
 
 
 def _restrict(element: Element, polynomials: np.ndarray, corners: np.ndarray) -> np.ndarray:
