@@ -55,12 +55,8 @@ class Auditor(ExitStack):
         problem = solution.problem.in_form(True, insist=True)
         discretization = problem.discretize(solution.domain, solution.degree)
         if self._reference is None:
-            reference = self.enter_context(Minimiser("auto", None, ALGEBRAIC_TOL))
-            forms, self._reference = reference.set_up(discretization), reference
-        else:
-            forms = self._reference.forms_of(discretization)
-        measured, details = self._reference.minimise(forms)
-        return forms.estimator.solution(measured, conservative=True, **details)
+            self._reference = self.enter_context(Minimiser("auto", None, ALGEBRAIC_TOL))
+        return self._reference.solution(discretization)
 
 
 def as_it_stands(

@@ -8,6 +8,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import compute_incident_entities
+from ufl.algorithms import expand_derivatives
 
 from dolfinx_fosls.common.parallel import any_rank
 from dolfinx_fosls.mesh import Domain
@@ -17,14 +18,15 @@ from dolfinx_fosls.problems.boundary.conditions import Dirichlet, Neumann
 from dolfinx_fosls.problems.boundary.cutting import restore
 from dolfinx_fosls.problems.boundary.essential import constrain
 from dolfinx_fosls.problems.data.context import Context
-from dolfinx_fosls.problems.forms.compiler import integrate
+from dolfinx_fosls.problems.forms.compiler import compile_forms
 from dolfinx_fosls.problems.forms.discretization import Discretization
 from dolfinx_fosls.problems.forms.formulation import Term
 from dolfinx_fosls.problems.forms.residuals import split_measures
-from dolfinx_fosls.problems.forms.symbolic import Expr
+from dolfinx_fosls.problems.forms.symbolic import Expr, polynomial_degree
 from dolfinx_fosls.problems.physics.bounds import Bound
 from dolfinx_fosls.problems.physics.diffusion import Diffusion
 from dolfinx_fosls.problems.physics.sides import neumann_inflow
+from dolfinx_fosls.solvers.equations import assembled
 from dolfinx_fosls.solvers.measuring.boundary_data import data_misfits
 from dolfinx_fosls.solvers.measuring.estimator import Estimator
 from dolfinx_fosls.solvers.minimiser import Minimiser
@@ -104,15 +106,15 @@ class Interval:
         minimiser.minimise(forms)
         dual = self._errors(self._adjoint, forms.discretization.functions)
 
-        terms = self._integrate(self._terms(primal, dual))
+        value, inexactness = self._integrate(self._terms(primal, dual))
         bar = primal.misfit * dual.misfit / 2 + primal.rest * dual.rest
         bar += primal.misfit * dual.rest + primal.rest * dual.misfit
-        bar += primal.noise * dual.size + primal.size * dual.noise + _ROUNDING * np.abs(terms).sum()
+        bar += primal.noise * dual.size + primal.size * dual.noise + inexactness
         bar += self._unseen_data(primal, dual)
         # Marking by this sum reduces the product of the two errors at the best rate.
         total = self.domain.comm.allreduce
         shares = [e.squares / (total(e.squares.sum()) or 1.0) for e in (primal, dual)]
-        return Quantity(float(terms.sum()), float(bar), True), shares[0] + shares[1]
+        return Quantity(value, float(bar), True), shares[0] + shares[1]
 
     def _state(self, problem: Any, diffusion: Diffusion) -> None:
         """The problem and its adjoint, with the conditions cut alike along the request's facets."""
@@ -124,6 +126,8 @@ class Interval:
             comm, not np.isin(chosen, np.concatenate([c.on.indices for c, _ in walls])).all()
         ):
             raise NoGuarantee
+        is_wall_mean = not self.is_flux and integral.facets is not None
+        self._per_area = float(integral.weight.value) if is_wall_mean else 0.0
         primal, adjoint = [], []
         for condition, robin in walls:
             if self.is_flux:
@@ -131,7 +135,7 @@ class Interval:
             elif isinstance(condition, Dirichlet) or integral.facets is None:
                 load = 0.0
             else:
-                load = integral.weight / robin.h if robin else float(integral.weight.value)
+                load = integral.weight / robin.h if robin else self._per_area
             is_chosen = np.isin(condition.on.indices, chosen)
             for part, value in [(is_chosen, load), (~is_chosen, 0.0)]:
                 if any_rank(comm, part.any()):
@@ -214,12 +218,22 @@ class Interval:
             result += self._total(primal.unseen * np.sqrt(integrals.of_squares([root * dual.u])()))
         if primal.unlifted:
             flux = integrals.of_squares([(root * ufl.dot(dual.sigma, normal), ufl.ds)])
-            result += 2 * primal.unlifted * self._total(flux()) ** 0.5
+            result += 2 * primal.unlifted * (self._total(flux()) ** 0.5 + self._per_area**0.5)
         return result
 
-    def _integrate(self, terms: list[Term]) -> np.ndarray:
-        degree = 2 * (self.degree + _RICHER)
-        return integrate(self.domain.mesh, [term * dx(degree=degree) for term, dx in terms])
+    def _integrate(self, terms: list[Term]) -> tuple[float, float]:
+        """Their sum, and its error from rounding and, as a coarser rule shows, from quadrature."""
+        mesh, forms, pairs = self.domain.mesh, [], []
+        test = ufl.TestFunction(function_space(mesh, ("DG", 0)))
+        for term, dx in terms:
+            exact = polynomial_degree(expand_derivatives(term))
+            rich = 2 * (self.degree + _RICHER)
+            rules = [rich, rich - _RICHER] if exact is None or exact > rich else [exact]
+            pairs.append((len(forms), len(forms) + len(rules) - 1))
+            forms += [term * test * dx(degree=rule) for rule in rules]
+        cells = [assembled(form) for form in compile_forms(mesh, forms)]
+        fine, coarse = (np.array([cells[i] for i in places]) for places in zip(*pairs, strict=True))
+        return self._total(fine), self._total(abs(fine - coarse) + 10 * _ROUNDING * abs(fine))
 
     def _total(self, values: np.ndarray) -> float:
         return float(self.domain.comm.allreduce(values.sum()))
