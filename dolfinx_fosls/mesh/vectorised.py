@@ -53,7 +53,7 @@ def call_on_points(
 
 def _call(function: Callable[..., Any], x: Any) -> np.ndarray:
     with np.errstate(all="ignore"):
-        return _stack(function(x), np.shape(x)[1:])
+        return stack(function(x), np.shape(x)[1:])
 
 
 def _attempt(function: Callable[..., Any], x: np.ndarray) -> np.ndarray | None:
@@ -62,14 +62,14 @@ def _attempt(function: Callable[..., Any], x: np.ndarray) -> np.ndarray | None:
     return None
 
 
-def _stack(values: Any, points: tuple[int, ...]) -> np.ndarray:
+def stack(values: Any, points: tuple[int, ...]) -> np.ndarray:
     """One array from nested lists, in which constants may stand beside values per point."""
     if not isinstance(values, list | tuple):
         array = np.asarray(values)
         if array.dtype.kind not in "biufc":
             raise TypeError(f"the callable returned {type(values).__name__}, not numbers")
         return array
-    parts = [_stack(component, points) for component in values]
+    parts = [stack(component, points) for component in values]
     if points and any(part.shape[-1:] == points for part in parts):
         parts = [
             p if p.shape[-1:] == points else np.broadcast_to(p[..., None], p.shape + points)

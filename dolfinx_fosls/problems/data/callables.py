@@ -101,7 +101,7 @@ def _contradicts(function: Callable[..., Any], expression: Expr, points: np.ndar
     tolerance = 1e-9 * np.abs(traced).max(initial=0, where=np.isfinite(traced))
     for point, expected in zip(points, traced, strict=True):
         with suppress(Exception):
-            alone = np.array(function(point.copy()), dtype=float)
+            alone = np.array(function(point.copy()), dtype=traced.dtype)
             if alone.shape == expected.shape and (np.abs(alone - expected) > tolerance).any():
                 return True
     return False
@@ -124,7 +124,7 @@ def sample(
     """The values (n, *shape), for one of `shapes`, of NumPy code; see `call_on_points`."""
     values, count = call_on_points(function, points, name, check=check), len(points)
     if np.iscomplexobj(values):
-        raise InputError(f"{name} has complex values, which are not supported")
+        raise InputError(f"{name} has complex values, which only Helmholtz takes")
     for shape in shapes:
         if values.shape[:-1] in (shape, (int(np.prod(shape)),)):
             return np.moveaxis(values.reshape(*shape, count), -1, 0).astype(np.float64)

@@ -9,7 +9,7 @@ from dolfinx import fem
 from scipy import special
 from ufl import classes
 
-from dolfinx_fosls.problems.forms.symbolic import Expr, nodes
+from dolfinx_fosls.problems.forms.symbolic import Expr, has_complex_values, nodes
 
 _OPERATIONS: dict[type, Callable[..., Any]] = {
     classes.Sum: np.add,
@@ -72,7 +72,7 @@ def can_evaluate(expression: Expr) -> bool:
 def evaluate(expression: Expr, points: np.ndarray) -> np.ndarray:
     """The values (n, *shape) at `points` (n, d)."""
     shape, scalars = expression.ufl_shape, _Scalars(points.T)
-    values = np.empty((*shape, len(points)))
+    values = np.empty((*shape, len(points)), complex if has_complex_values(expression) else float)
     with np.errstate(all="ignore"):
         for component in np.ndindex(shape):
             values[component] = scalars.of(expression, component, {})
@@ -102,7 +102,7 @@ class _Scalars:
             case fem.Constant():
                 return np.asarray(node.value)[component]
             case classes.ConstantValue():
-                return np.float64(node.evaluate((), {}, component, {}))
+                return np.float64(0) + node.evaluate((), {}, component, {})
             case classes.Variable():
                 return self.of(operands[0], component, indices)
             case classes.ListTensor():

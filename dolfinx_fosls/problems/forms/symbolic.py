@@ -101,8 +101,17 @@ def _curl(vector: Expr) -> Expr:
 
 def _real(value: Any) -> Any:
     if np.iscomplexobj(value):
-        raise InputError(f"complex values are not supported, got {value}")
+        raise InputError(f"only Helmholtz takes complex values, got {value}")
     return value
+
+
+def has_complex_values(expression: Expr) -> bool:
+    """Whether a number, Constant or Function in it has a complex type."""
+    return any(
+        isinstance(node, classes.ComplexValue)
+        or (isinstance(node, fem.Constant | fem.Function) and np.dtype(node.dtype).kind == "c")
+        for node in nodes(expression)
+    )
 
 
 def linear_part(expression: Expr, function: fem.Function, direction: Expr) -> Expr:

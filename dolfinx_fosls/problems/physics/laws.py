@@ -1,12 +1,12 @@
 """The constraints that several PDEs share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import combinations
 
 import ufl
 
-from dolfinx_fosls.problems.forms.formulation import Constraint
+from dolfinx_fosls.problems.forms.formulation import Constraint, Term
 from dolfinx_fosls.problems.forms.symbolic import Expr
 from dolfinx_fosls.problems.spaces import L2, Space
 
@@ -39,7 +39,11 @@ def moment_law(source: Expr, stress: Expr, degree: int) -> Constraint:
     return Constraint(L2(shape=len(torque), degree=0), lambda v: ufl.inner(torque, v))
 
 
-def galerkin_equation(space: Space, integrand: Callable[[Expr], Expr]) -> Constraint:
+def galerkin_equation(
+    space: Space,
+    integrand: Callable[[Expr], Expr],
+    on_boundary: Callable[[Expr], Sequence[Term]] | None = None,
+) -> Constraint:
     """A weak form for u, against its own space with zero essential values."""
     homogeneous = replace(space, bcs=[bc.changed(value=0.0) for bc in space.bcs])
-    return Constraint(homogeneous, integrand, determines="u")
+    return Constraint(homogeneous, integrand, determines="u", on_boundary=on_boundary)
