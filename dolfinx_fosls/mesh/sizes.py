@@ -9,19 +9,25 @@ import numpy as np
 
 
 class CellSizes:
-    """Arrays over this rank's owned cells, each computed on first use. Nothing communicates."""
+    """Arrays over this rank's owned cells, each computed on first use. Nothing communicates.
 
-    def __init__(self, mesh: Any) -> None:
+    Attributes:
+        stretch: The factor of each coordinate in `diameter` and `height`. In space-time, `speed`
+            turns the time x[0] into a length.
+    """
+
+    def __init__(self, mesh: Any, speed: float = 1.0) -> None:
         self.dim = dim = mesh.topology.dim
         self.count = mesh.topology.index_map(dim).size_local
         self._geometry = mesh.geometry
+        self.stretch = np.r_[speed, np.ones(dim - 1)]
 
     @cached_property
     def _edges(self) -> list[np.ndarray]:
         """From vertex 0 to the others, each (axis, cell)."""
         points = np.ascontiguousarray(self._geometry.x[:, : self.dim].T)
         first, *others = (points.take(c, axis=1) for c in self._geometry.dofmaps[0][: self.count].T)
-        return [other - first for other in others]
+        return [(other - first) * self.stretch[:, None] for other in others]
 
     @cached_property
     def _normals(self) -> list[np.ndarray]:
@@ -38,7 +44,7 @@ class CellSizes:
     @cached_property
     def volume(self) -> np.ndarray:
         """Areas in 2D."""
-        return np.abs(self._determinants) / math.factorial(self.dim)
+        return np.abs(self._determinants) / (math.factorial(self.dim) * self.stretch[0])
 
     @property
     def handedness(self) -> np.ndarray:
@@ -58,7 +64,7 @@ class CellSizes:
     @cached_property
     def inverse_jacobian(self) -> np.ndarray:
         """The gradients of the reference coordinates: (coordinate, direction, cell)."""
-        return np.stack(self._normals) / self._determinants
+        return np.stack(self._normals) * self.stretch[:, None] / self._determinants
 
 
 def _longest(vectors: list[Any]) -> np.ndarray:

@@ -45,12 +45,16 @@ class Difficulty:
             is_simple_patch(domain, facets) for facets in [boundary, *patches]
         )
 
+    @property
+    def _sides(self) -> np.ndarray:
+        """Of the bounding box, with time as a length."""
+        return np.ptp(self.domain.bounding_box, axis=0) * self.discretization.context.sizes.stretch
+
     @cached_property
     def slenderness(self) -> float:
         """How much longer than thick the domain or a cell is; 1 for compact shapes."""
         sizes, comm = self.discretization.context.sizes, self.domain.comm
-        volume = comm.allreduce(sizes.volume.sum())
-        sides = np.ptp(self.domain.bounding_box, axis=0)
+        volume, sides = comm.allreduce(sizes.volume.sum()) * sizes.stretch.prod(), self._sides
         thinness = (sides.max() ** self.dim / volume) ** (1 / (self.dim - 1))
         stretch = comm.allreduce((sizes.diameter / sizes.height).max(initial=0), op=MPI.MAX)
         return float(max(1.0, max(thinness, sides.max() / sides.min()) / 2, stretch / 8))
@@ -60,7 +64,7 @@ class Difficulty:
         """The length in the weights over the least height of a cell."""
         heights = self.discretization.context.sizes.height
         least = self.domain.comm.allreduce(heights.min(initial=np.inf), op=MPI.MIN)
-        return float((self.traits.length or np.ptp(self.domain.bounding_box, axis=0).max()) / least)
+        return float((self.traits.length or self._sides.max()) / least)
 
     @property
     def spread(self) -> float:

@@ -25,13 +25,22 @@ def domain():
 @pytest.mark.parametrize(
     ("symbolic", "numeric"),
     [
-        *((getattr(ufl, n), getattr(np, n)) for n in "exp sqrt sin cos sinh cosh conj".split()),
+        *(
+            (getattr(ufl, n), getattr(np, n))
+            for n in ["exp", "sqrt", "sin", "cos", "sinh", "cosh", "conj"]
+        ),
         (ufl.ln, np.log),
         (lambda z: z**3 / (1 - z) + z**-2 + 2**z + z**0.3 + z**z, None),
-        (lambda z: abs(z) * ufl.real(z) + 1j * ufl.imag(z), lambda z: abs(z) * z.real + 1j * z.imag),
+        (
+            lambda z: abs(z) * ufl.real(z) + 1j * ufl.imag(z),
+            lambda z: abs(z) * z.real + 1j * z.imag,
+        ),
         (lambda z: ufl.div(ufl.grad(ufl.exp(z))), lambda z: (1 + (0.2 + 1j) ** 2) * np.exp(z)),
         (lambda z: ufl.inner(*[ufl.as_vector([z, 2j])] * 2), lambda z: abs(z) ** 2 + 4),
-        (lambda z: ufl.conditional(ufl.gt(ufl.real(z), 0), z, 2), lambda z: np.where(z.real > 0, z, 2)),
+        (
+            lambda z: ufl.conditional(ufl.gt(ufl.real(z), 0), z, 2),
+            lambda z: np.where(z.real > 0, z, 2),
+        ),
     ],
 )
 def test_ufl_callables_are_split_exactly(domain, symbolic, numeric):

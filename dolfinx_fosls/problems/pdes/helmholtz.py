@@ -132,7 +132,8 @@ class Helmholtz(StationaryPDE):
                     lambda u: [ufl.grad(u), k.modulus * u],
                     context.coefficient(1.0, "the stiffness"),
                     reach,
-                    shares={1: 1.0} | dict.fromkeys(range(2, 2 + len(walls)), min(reach / length, 1)),
+                    shares={1: 1.0}
+                    | dict.fromkeys(range(2, 2 + len(walls)), min(reach / length, 1)),
                     balance=Balance(0, length),
                     pollution="wave",
                 )

@@ -1,29 +1,33 @@
 """Advection, reaction and diffusion in space-time."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
+import numpy as np
 import ufl
 
 from dolfinx_fosls.errors import InputError
+from dolfinx_fosls.problems.boundary.conditions import Robin
 from dolfinx_fosls.problems.data.context import Context, Data
 from dolfinx_fosls.problems.forms.formulation import EnergyError, Forcing, Formulation, Traits
 from dolfinx_fosls.problems.forms.symbolic import Expr, inverse_root
 from dolfinx_fosls.problems.pdes.base import PDE
+from dolfinx_fosls.problems.physics.impedance import Impedance, impedances
 from dolfinx_fosls.problems.physics.spacetime import SpaceTime, as_vector, div_x, dt, grad_x
 from dolfinx_fosls.problems.spaces import H1, Space
 
 
 @dataclass(frozen=True, eq=False)
 class Parabolic(PDE):
-    """u_t - div(a grad u) + b . grad u + c u = f on one space-time mesh; time is x[0].
+    """capacity u_t - div(a grad u) + b . grad u + c u = f on one space-time mesh; time is x[0].
 
     With sigma = -a grad u, both in continuous elements, the functional is
-    `length^2 / a_min ||u_t + div sigma + b . grad u + c u - f||^2
-    + ||a^(-1/2) (sigma + a grad u)||^2 + ||u(0) - u0||^2`.
-    `Dirichlet` sets u. `Neumann(g)` asks for a grad u . n = g, as in `Poisson`, and adds
-    `length / a_min ||sigma . n + g||^2`. Space has one or two dimensions. By default, `length` is
-    at most the distance (a_min T)^(1/2) that diffusion covers, which keeps a small a accurate.
+    `length^2 / a_min ||capacity u_t + div sigma + b . grad u + c u - f||^2
+    + ||a^(-1/2) (sigma + a grad u)||^2 + ||capacity^(1/2) (u(0) - u0)||^2`.
+    `Dirichlet` sets u. As in `Poisson`, `Neumann(g)` asks for a grad u . n = g, and `Robin` for
+    a grad u . n = h (ambient - u); both are further residuals. Space has one or two dimensions.
+    By default, `length` is at most the distance (a_min T / capacity)^(1/2) that diffusion covers,
+    which keeps a small a accurate.
 
     Attributes:
         f: The source.
@@ -31,6 +35,7 @@ class Parabolic(PDE):
         a: The diffusion: a positive scalar or a symmetric positive definite matrix.
         b: The advection, a vector in space.
         c: The reaction, not negative.
+        capacity: The heat capacity per volume, positive. It is density times specific heat.
     """
 
     f: Data = 0.0
@@ -38,6 +43,8 @@ class Parabolic(PDE):
     a: Data = 1.0
     b: Data = 0.0
     c: Data = 0.0
+    _: KW_ONLY
+    capacity: Data = 1.0
 
     space_time = True
 
@@ -45,7 +52,7 @@ class Parabolic(PDE):
         return {"u": H1(), "sigma": H1(shape=dim - 1)}
 
     def formulate(self, context: Context) -> Formulation:
-        mesh = SpaceTime(context, self.bcs)
+        mesh = SpaceTime(context, self.bcs, also=[Robin])
         f = context.data(self.f, "f")
         u0 = context.facet_data(self.u0, "u0", mesh.initial)
         a = context.coefficient(self.a, "a", (), (mesh.dim, mesh.dim))
@@ -55,42 +62,61 @@ class Parabolic(PDE):
             raise InputError(
                 f"c must not be negative, but reaches {c.low:g}; solve for exp({c.low:g} t) u"
             )
+        capacity = context.coefficient(self.capacity, "capacity")
+        diffusivity, store = a.low / capacity.high, ufl.sqrt(capacity.value)
         length = context.length(self.length, first_axis=1)
         if self.length is None:
-            length = min(length, (a.low * mesh.duration) ** 0.5)
+            length = min(length, (diffusivity * mesh.duration) ** 0.5)
+        mesh.measure_time_by(diffusivity / length)
         weight = context.number(length / a.low**0.5)
-        wall = context.number((length / a.low) ** 0.5)
-        fluxes = mesh.neumann_data()
+        fluxes, robin = mesh.neumann_data(), impedances(context, mesh.boundary)
+        # Without a Dirichlet wall, the mean of u responds to a leak far more than diffusion does.
+        inertia = capacity.low / mesh.duration + max(c.low, 0) + _cooling(context, robin)
+        lumped = 1.0 if mesh.boundary.dirichlet else max(a.low / (length**2 * inertia), 1.0)
+        wall = context.number((lumped * length / a.low) ** 0.5)
 
         def residuals(
             u: Expr, sigma: Expr, source: Expr = f, weight: Expr = weight, control: Expr = 0
         ) -> list[Any]:
-            balance = dt(u) + div_x(sigma) + ufl.dot(b, grad_x(u)) + c.value * u - source
+            balance = capacity.value * dt(u) + div_x(sigma) + ufl.dot(b, grad_x(u)) + c.value * u
             return [
-                weight * balance,
+                weight * (balance - source),
                 inverse_root(a.value, sigma + a.value * grad_x(u)),
-                mesh.on(mesh.initial, u - u0 - control),
+                mesh.on(mesh.initial, store * (u - u0 - control)),
                 *mesh.neumann_residuals(wall, -sigma, fluxes),
+                *mesh.robin_residuals(robin, u, -sigma),
             ]
 
         def adjoint(u: Expr, sigma: Expr, source: Expr, weight: Expr, final: Expr) -> list[Any]:
             # With b u as part of the flux, b needs no divergence.
             return [
-                weight * (-dt(u) - div_x(sigma) + c.value * u - source),
+                weight * (-capacity.value * dt(u) - div_x(sigma) + c.value * u - source),
                 inverse_root(a.value, sigma - a.value * grad_x(u) - b * u),
-                mesh.on(mesh.final, u - final),
+                mesh.on(mesh.final, store * (u - final)),
                 *mesh.neumann_residuals(wall, sigma, [0] * len(fluxes)),
+                *mesh.robin_residuals([replace(part, ambient=0) for part in robin], u, sigma),
             ]
 
         def energy(u: Expr) -> list[Any]:
-            return [inverse_root(a.value, a.value * grad_x(u)), mesh.on(mesh.final, u)]
+            return [
+                inverse_root(a.value, a.value * grad_x(u)),
+                mesh.on(mesh.final, store * u),
+                *(part.energy(u) for part in robin),
+            ]
 
         def error(**_: Expr) -> list[EnergyError]:
             # Poincare's constant is about length / pi.
-            shares = dict.fromkeys(range(3 + len(fluxes)), 1.0) | {0: ufl.pi**-2}
+            shares = dict.fromkeys(range(3 + len(fluxes) + len(robin)), 1.0) | {0: ufl.pi**-2}
             return [EnergyError("u", energy, a, forcing.weight / ufl.pi, shares=shares)]
 
         fields = {**self.spaces(context.dim), "u": H1(bcs=mesh.boundary.dirichlet)}
         forcing = Forcing(f, length / a.low**0.5, adjoint)
         traits = Traits(a.contrast, tightly_coupled=True)
         return Formulation(fields, residuals, traits, error, forcing=forcing)
+
+
+def _cooling(context: Context, robin: list[Impedance]) -> float:
+    """What the Robin facets take from a uniform u, per volume."""
+    conductance = sum(part.lowest @ part.sides.areas for part in robin)
+    sums = context.domain.comm.allreduce(np.array([conductance, context.sizes.volume.sum()]))
+    return float(sums[0] / sums[1])

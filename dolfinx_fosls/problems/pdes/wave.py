@@ -52,6 +52,7 @@ class Wave(PDE):
         sigma0 = as_vector(context.facet_data(self.sigma0, "sigma0", mesh.initial, *vector))
         speed = context.coefficient(self.speed, "speed")
         crossing = context.length(self.length, first_axis=1) / speed.low
+        mesh.measure_time_by(speed.low)
         weight = context.number(crossing**0.5)
         fluxes, c = mesh.neumann_data(), speed.value
 

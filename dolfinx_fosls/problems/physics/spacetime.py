@@ -1,15 +1,19 @@
 """Space-time meshes, on which time is x[0]: their boundary parts and spatial derivatives."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import ufl
 
 from dolfinx_fosls.common.parallel import any_rank
 from dolfinx_fosls.errors import InputError
-from dolfinx_fosls.problems.boundary.conditions import split_boundary
+from dolfinx_fosls.mesh.sizes import CellSizes
+from dolfinx_fosls.problems.boundary.conditions import Condition, split_boundary
 from dolfinx_fosls.problems.boundary.essential import facet_measure
 from dolfinx_fosls.problems.data.context import Context, Data
 from dolfinx_fosls.problems.forms.formulation import Term
 from dolfinx_fosls.problems.forms.symbolic import Expr
+from dolfinx_fosls.problems.physics.impedance import Impedance
 
 
 def dt(field: Expr) -> Expr:
@@ -45,14 +49,16 @@ class SpaceTime:
         boundary: The conditions on all other boundary facets.
     """
 
-    def __init__(self, context: Context, bcs: object = None) -> None:
+    def __init__(
+        self, context: Context, bcs: object = None, also: Sequence[type[Condition]] = ()
+    ) -> None:
         self.context, self.dim = context, context.dim - 1
         self.vector_shapes = [(self.dim,), ()] if self.dim == 1 else [(self.dim,)]
         start, end = context.domain.bounding_box[:, 0]
         self.duration = float(end - start)
         self.initial, self.final = self._facets_at(start), self._facets_at(end)
         lateral = np.setdiff1d(context.domain.facets(), np.union1d(self.initial, self.final))
-        self.boundary = split_boundary(bcs, context.domain, lateral)
+        self.boundary = split_boundary(bcs, context.domain, lateral, also=also)
 
     def _facets_at(self, time: float) -> np.ndarray:
         domain = self.context.domain
@@ -64,6 +70,10 @@ class SpaceTime:
                 "ends, such as those of fosls.space_time_box and fosls.extrude"
             )
         return facets
+
+    def measure_time_by(self, speed: float) -> None:
+        """Count a time as the distance covered at `speed`, so that its unit decides nothing."""
+        self.context.sizes = CellSizes(self.context.domain.mesh, speed)
 
     def on(self, facets: np.ndarray, residual: Expr) -> Term:
         """The residual with the measure of `facets`."""
@@ -84,6 +94,12 @@ class SpaceTime:
             self.on(c.on.indices, weight * ufl.sqrt(share) * (ufl.dot(flux, normal) - value))
             for c, value in zip(self.boundary.neumann, data, strict=True)
         ]
+
+    def robin_residuals(self, robin: list[Impedance], u: Expr, flux: Expr) -> list[Term]:
+        """For the flux a grad u."""
+        normal, share = self._normal()
+        terms = (part.residual(u, ufl.dot(flux, normal)) for part in robin)
+        return [(ufl.sqrt(share) * term, ds) for term, ds in terms]
 
     def _normal(self) -> tuple[Expr, Expr]:
         """The unit normal in space, and its share in the space-time normal (1 on a cylinder)."""
