@@ -125,9 +125,7 @@ class Minimiser:
         assert self._linear_solver is not None
         passes = Passes(forms, self._linear_solver, self._difficulty, self.fraction)
         passes.run(self.timed)
-        # In space-time, slenderness compares seconds with metres and says nothing of rounding.
-        is_timed, difficulty = forms.discretization.problem.space_time, self._difficulty
-        if (difficulty.traits.contrast if is_timed else difficulty.spread) > _WIDEST_SPREAD:
+        if self._difficulty.spread > _WIDEST_SPREAD:
             warn(
                 "the contrast of the coefficients and the slenderness together exceed double "
                 "precision, so rounding may have spoilt the solution; check its relative_error"

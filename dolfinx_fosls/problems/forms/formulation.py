@@ -94,6 +94,10 @@ class EnergyError:
             coefficient of the field itself in the energy.
         pollution: The multiplier that shows how far the waves have drifted out of phase.
         importance: For an error that only feeds that of u, the most that its square counts.
+        wall: On each cell, the factor of the squared misfit of Dirichlet data, if that is not
+            the stiffness over the cell's detail.
+        uniform: In space-time, how many more times the first of `shares` counts as far as it is
+            uniform in space.
     """
 
     name: str
@@ -109,6 +113,8 @@ class EnergyError:
     gradients: tuple[Expr, Coefficient] | None = None
     pollution: str | None = None
     importance: float = 1.0
+    wall: np.ndarray | None = None
+    uniform: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -174,11 +180,13 @@ class Forcing:
         source: The PDE's own f.
         weight: Of the residual that holds f. Its inverse square has the unit of f / u.
         adjoint: The adjoint operator's residuals; None if it is the operator itself.
+        capacity: The factor of the time derivative.
     """
 
     source: Expr
     weight: float
     adjoint: Callable[..., Any] | None = None
+    capacity: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -222,7 +230,8 @@ class Formulation:
             by changing the functions in place.
         pinned: Fields and multipliers that are held at `pins`, so that such modes leave the matrix.
         pins: Maps a space to those local degrees of freedom; None for the first one alone.
-        forcing: Set by the PDEs that can be the state of an `OptimalControl`.
+        forcing: Set by the PDEs that can be the state of an `OptimalControl`. A text names what
+            keeps this one from that.
         axisymmetric: All integrals have the weight 2 pi x[0], whose root the residuals hold.
         layer_flux: Maps the fields to the normal flux that boundary layers add to sigma's, where
             the mesh leaves them out.
@@ -240,7 +249,7 @@ class Formulation:
     gauge: Callable[[Mapping[str, fem.Function]], None] | None = None
     pinned: tuple[str, ...] = ()
     pins: Callable[[fem.FunctionSpace], np.ndarray] | None = None
-    forcing: Forcing | None = None
+    forcing: Forcing | str | None = None
     axisymmetric: bool = False
     layer_flux: Callable[..., Sequence[Term]] | None = None
     diffusion: Any = None

@@ -115,9 +115,9 @@ class OptimalControl(StationaryPDE):
                 f"{type(problem).__name__} has no source that a control can enter"
             )
         if "u" in state.pinned:
-            raise InputError(
-                "the state has no Dirichlet condition, and a control needs one"
-            )
+            raise InputError("the state has no Dirichlet condition, and a control needs one")
+        if isinstance(forcing, str):
+            raise UnsupportedError(f"a state with {forcing} is not supported")
         scale = min(forcing.weight, price**0.25) if problem.length is None else forcing.weight
         weight, adjoint_weight = context.number(scale), context.number(scale**-2)
         regularization = context.number(price)
@@ -125,7 +125,7 @@ class OptimalControl(StationaryPDE):
         target = None if self.target is None else context.data(self.target, "target", shape)
         cells = _control_cells(context, self.region)
         inside = 1 if cells is None else context.cellwise([(cells, np.array(1.0))])
-        ends = _Ends(self, context) if isinstance(problem, Parabolic) else None
+        ends = _Ends(self, context, forcing.capacity) if isinstance(problem, Parabolic) else None
 
         def source(adjoint_u: Expr) -> Expr:
             return forcing.source - inside * adjoint_u / regularization
@@ -186,7 +186,7 @@ class OptimalControl(StationaryPDE):
             if ends:
                 costs += ends.costs(u, p)
             if self.initial_regularization is not None:
-                name, factor = "initial_control", -1 / self.initial_regularization
+                name, factor = "initial_control", -forcing.capacity / self.initial_regularization
                 derived[name] = _scaled(p, factor, name, None, context.degree)
             of_state = state.review(outcome) if state.review else Findings()
             derived |= of_state.derived
@@ -242,8 +242,9 @@ def _renumbered(
 class _Ends:
     """The terms at the initial and the final time."""
 
-    def __init__(self, problem: OptimalControl, context: Context) -> None:
+    def __init__(self, problem: OptimalControl, context: Context, capacity: float) -> None:
         self.mesh = mesh = SpaceTime(context)
+        self.capacity = context.number(capacity)
         # A term that is not wanted has the factor zero, so that all variants share one form.
         final_weight = positive_number(problem.final_weight, "final_weight")
         tracked = problem.final_target is not None
@@ -257,12 +258,13 @@ class _Ends:
 
     def couplings(self, u: Expr, p: Expr) -> tuple[dict[str, Expr], dict[str, Expr]]:
         """The further arguments of the state's and the adjoint's residuals."""
-        return {"control": -self.gain * p}, {"final": self.final_weight * (u - self.target)}
+        final = self.final_weight / self.capacity * (u - self.target)
+        return {"control": -self.gain * self.capacity * p}, {"final": final}
 
     def costs(self, u: Expr, p: Expr) -> list[Term]:
         """Terms whose squared norms belong to the cost."""
         return [
-            self.mesh.on(self.mesh.initial, ufl.sqrt(self.gain) * p),
+            self.mesh.on(self.mesh.initial, ufl.sqrt(self.gain) * self.capacity * p),
             self.mesh.on(self.mesh.final, ufl.sqrt(self.final_weight) * (u - self.target)),
         ]
 

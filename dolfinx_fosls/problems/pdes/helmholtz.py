@@ -146,7 +146,7 @@ class Helmholtz(StationaryPDE):
             error,
             conservative=Constrained(objective, laws) if self._conserves() else None,
             review=lambda _: review_waves(context, k.on_cells),
-            forcing=None if shape else Forcing(f, length),
+            forcing="complex data or Absorbing" if shape else Forcing(f, length),
         )
 
 

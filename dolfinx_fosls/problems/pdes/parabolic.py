@@ -68,7 +68,8 @@ class Parabolic(PDE):
         if self.length is None:
             length = min(length, (diffusivity * mesh.duration) ** 0.5)
         mesh.measure_time_by(diffusivity / length)
-        weight = context.number(length / a.low**0.5)
+        scale = length / a.low**0.5
+        weight = context.number(scale)
         fluxes, robin = mesh.neumann_data(), impedances(context, mesh.boundary)
         # Without a Dirichlet wall, the mean of u responds to a leak far more than diffusion does.
         inertia = capacity.low / mesh.duration + max(c.low, 0) + _cooling(context, robin)
@@ -107,12 +108,20 @@ class Parabolic(PDE):
         def error(**_: Expr) -> list[EnergyError]:
             # Poincare's constant is about length / pi.
             shares = dict.fromkeys(range(3 + len(fluxes) + len(robin)), 1.0) | {0: ufl.pi**-2}
-            return [EnergyError("u", energy, a, forcing.weight / ufl.pi, shares=shares)]
+            # A long step in time lets a misfit at the wall reach across the whole body.
+            depth = np.minimum(context.sizes.diameter, length) / (np.pi * context.degree)
+            reach, uniform = scale / np.pi, np.pi**2 * (lumped - 1)
+            return [EnergyError("u", energy, a, reach, shares=shares, wall=a.lowest / depth, uniform=uniform)]
 
         fields = {**self.spaces(context.dim), "u": H1(bcs=mesh.boundary.dirichlet)}
-        forcing = Forcing(f, length / a.low**0.5, adjoint)
-        traits = Traits(a.contrast, tightly_coupled=True)
-        return Formulation(fields, residuals, traits, error, forcing=forcing)
+        forcing = Forcing(f, scale, adjoint, capacity.low)
+        return Formulation(
+            fields,
+            residuals,
+            Traits(max(a.contrast, capacity.contrast), tightly_coupled=True),
+            error,
+            forcing=forcing if capacity.contrast < 1 + 1e-12 else "a capacity that varies",
+        )
 
 
 def _cooling(context: Context, robin: list[Impedance]) -> float:

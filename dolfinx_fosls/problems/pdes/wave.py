@@ -69,11 +69,12 @@ class Wave(PDE):
             # The norm is the energy's mean over time. What the residuals add to the error stays.
             mean, lasting = context.number(mesh.duration**-0.5), mesh.duration / crossing / 2
             shares = dict.fromkeys(range(4 + len(fluxes)), 1.0) | {0: lasting, 1: lasting}
-            # A misfit at the wall sends in energy at this rate, over the cell's detail in time.
             stiffness, reach = speed.times(1 / speed.low**2), (mesh.duration / 2) ** 0.5 / speed.low
+            # A misfit at the wall sends in energy at this rate.
+            wall = 1 / speed.lowest
             return [
                 EnergyError(
-                    "v", lambda v: [mean * v / c, mean * sigma], stiffness, reach, shares=shares
+                    "v", lambda v: [mean * v / c, mean * sigma], stiffness, reach, shares=shares, wall=wall
                 )
             ]
 

@@ -50,7 +50,8 @@ def test_other_units_give_the_same_solution(family):
     results = []
     for units in (cases.PLAIN, cases.ODD):
         case, degree = cases.FAMILIES[family](units)
-        results.append(in_relative_terms(case, case.solve(2, degree)))
+        solution = case.solve(2, degree)
+        results.append([*in_relative_terms(case, solution), solution.relative_error])
     np.testing.assert_allclose(*results, atol=1e-8)
 
 
