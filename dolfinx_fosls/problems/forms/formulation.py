@@ -97,7 +97,7 @@ class EnergyError:
         wall: On each cell, the factor of the squared misfit of Dirichlet data, if that is not
             the stiffness over the cell's detail.
         uniform: In space-time, how many more times the first of `shares` counts as far as it is
-            uniform in space.
+            uniform in space, for each polynomial degree in time.
     """
 
     name: str
@@ -114,7 +114,7 @@ class EnergyError:
     pollution: str | None = None
     importance: float = 1.0
     wall: np.ndarray | None = None
-    uniform: float = 0.0
+    uniform: np.ndarray | None = None
 
 
 @dataclass(frozen=True)

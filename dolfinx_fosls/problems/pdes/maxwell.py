@@ -139,7 +139,7 @@ class Maxwell(StationaryPDE):
             error,
             conservative=conservative if conserves else None,
             review=review,
-            forcing="c = 0, where a control would have to be free of divergence," if static else Forcing(f, scale),
+            forcing="c = 0 somewhere" if static else Forcing(f, scale),
         )
 
     def _coefficient(self, context: Context) -> Coefficient:

@@ -72,7 +72,8 @@ class Parabolic(PDE):
         weight = context.number(scale)
         fluxes, robin = mesh.neumann_data(), impedances(context, mesh.boundary)
         # Without a Dirichlet wall, the mean of u responds to a leak far more than diffusion does.
-        inertia = capacity.low / mesh.duration + max(c.low, 0) + _cooling(context, robin)
+        losses = max(c.low, 0) + _cooling(context, robin)
+        inertia = capacity.low / mesh.duration + losses
         lumped = 1.0 if mesh.boundary.dirichlet else max(a.low / (length**2 * inertia), 1.0)
         wall = context.number((lumped * length / a.low) ** 0.5)
 
@@ -110,8 +111,18 @@ class Parabolic(PDE):
             shares = dict.fromkeys(range(3 + len(fluxes) + len(robin)), 1.0) | {0: ufl.pi**-2}
             # A long step in time lets a misfit at the wall reach across the whole body.
             depth = np.minimum(context.sizes.diameter, length) / (np.pi * context.degree)
-            reach, uniform = scale / np.pi, np.pi**2 * (lumped - 1)
-            return [EnergyError("u", energy, a, reach, shares=shares, wall=a.lowest / depth, uniform=uniform)]
+            # A leak that changes its sign cancels, unless u loses the heat in between.
+            decay = losses * mesh.duration / capacity.low
+            lasting = np.r_[1, decay**2 / (decay**2 + (np.pi * np.arange(1, 4)) ** 2)]
+            reach, uniform = (
+                scale / np.pi,
+                np.pi**2 * (lumped - 1) * lasting if lumped > 1 else None,
+            )
+            return [
+                EnergyError(
+                    "u", energy, a, reach, shares=shares, wall=a.lowest / depth, uniform=uniform
+                )
+            ]
 
         fields = {**self.spaces(context.dim), "u": H1(bcs=mesh.boundary.dirichlet)}
         forcing = Forcing(f, scale, adjoint, capacity.low)

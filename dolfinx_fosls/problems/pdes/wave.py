@@ -74,7 +74,12 @@ class Wave(PDE):
             wall = 1 / speed.lowest
             return [
                 EnergyError(
-                    "v", lambda v: [mean * v / c, mean * sigma], stiffness, reach, shares=shares, wall=wall
+                    "v",
+                    lambda v: [mean * v / c, mean * sigma],
+                    stiffness,
+                    reach,
+                    shares=shares,
+                    wall=wall,
                 )
             ]
 

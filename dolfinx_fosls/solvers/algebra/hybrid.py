@@ -16,6 +16,7 @@ from petsc4py import PETSc
 from dolfinx_fosls.common.parallel import any_rank
 from dolfinx_fosls.mesh.exchange import offset
 from dolfinx_fosls.mesh.functions import new_function
+from dolfinx_fosls.problems.forms.formulation import Forcing
 from dolfinx_fosls.problems.spaces import L2, count_owned_dofs
 from dolfinx_fosls.solvers.algebra.cells import Numbering, cell_dofs, from_cells
 from dolfinx_fosls.solvers.algebra.elimination import Elimination, Part
@@ -105,7 +106,7 @@ class Hybrid:
         """About what the square of each trace's residual, a jump of the flux, adds to J."""
         discretization = self.equations.forms.discretization
         forcing, volumes = discretization.formulation.forcing, discretization.context.sizes.volume
-        assert forcing is not None
+        assert isinstance(forcing, Forcing)
         element = base_element(self.equations.spaces[self.flux])
         points, weights = basix.make_quadrature(element.cell_type, 2 * element.degree)
         divergences = np.einsum("dqid->qi", element.tabulate(1, points)[1:])

@@ -18,6 +18,7 @@ from dolfinx_fosls.solvers.measuring.boundary_data import data_misfits
 from dolfinx_fosls.solvers.measuring.cell_integrals import CellIntegrals
 from dolfinx_fosls.solvers.measuring.gap import GapError
 from dolfinx_fosls.solvers.measuring.gradients import gradient_error
+from dolfinx_fosls.solvers.measuring.net_heat import uniform_share
 
 _ROUNDING = (1e3 * np.finfo(float).eps) ** 2
 _ITERATION_NOISE = 1e-20
@@ -186,6 +187,10 @@ class _Part:
         misfit = sum((s * residuals[n] for n, s in stated.shares.items()), self._misfits())
         if stated.gradients:
             misfit += gradient_error(self.discretization, stated.name, *stated.gradients)
+        if stated.uniform is not None:
+            first = min(stated.shares)
+            share = uniform_share(self.discretization, first, residuals[first], stated.uniform)
+            misfit = misfit + share * stated.shares[first] * residuals[first]
         whole = imbalance = zeros
         if stated.balance:
             weighted = residuals[stated.balance.number]
@@ -226,12 +231,13 @@ class _Part:
     def squares(self, shares: Shares) -> np.ndarray:
         """Each cell's squared error, as far as quadrature sees the data."""
         along_boundary = self._detail / self._stiffness
+        wall = 1 / along_boundary if self.stated.wall is None else self.stated.wall
         return (
             shares.misfit
             + self.local * shares.oscillation
             + self.stated.reach**2 * shares.imbalance
             + along_boundary * shares.flux_data
-            + shares.field_data / along_boundary
+            + wall * shares.field_data
         )
 
     def magnitude(self) -> float:
