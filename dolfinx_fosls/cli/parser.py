@@ -16,6 +16,7 @@ from dolfinx_fosls.cli.pde_options import (
     CONDITIONS,
     CONTROL,
     PROBLEMS,
+    QUANTITIES,
     STATE_CONDITIONS,
     STATE_OPTIONS,
     STATES,
@@ -27,7 +28,7 @@ _DOMAINS = ("rectangle", "box", "l-shape", "fichera", "cook", "interval")
 _EXAMPLES = """examples:
   fosls solve poisson --domain l-shape --f 1 --accuracy 0.02 -o result
   mpirun -n 4 fosls solve poisson --mesh part.msh --a steel=50 --a air=0.03 \\
-      --dirichlet inlet=0 --neumann "outlet=sin(pi*y)" -o part
+      --dirichlet inlet=0 --neumann "outlet=sin(pi*y)" --measure "flux on inlet" -o part
   fosls info part.msh
   fosls export result/model.safetensors model.onnx
 """
@@ -108,6 +109,7 @@ def _parser() -> argparse.ArgumentParser:
         _add_conditions(problem, name)
         _add_domain(problem, name)
         _add_method(problem, name)
+        _add_quantities(problem)
         _add_output(problem)
 
     export = commands.add_parser(
@@ -217,6 +219,19 @@ def _add_method(parser: argparse.ArgumentParser, name: str) -> None:
     add("--theta", type=_positive, help="Doerfler's marking parameter (default 0.5)")
     add("--checkpoint", type=Path, metavar="FILE", help="save each adaptive level here")
     add("--resume", action="store_true", help="go on from the checkpoint, if it exists")
+
+
+def _add_quantities(parser: argparse.ArgumentParser) -> None:
+    forms = textwrap.fill(f'A QUANTITY is one of {QUANTITIES}; also "flux of FIELD on WHERE".', 94)
+    add = parser.add_argument_group("quantities", forms).add_argument
+    add(
+        "--measure",
+        action="append",
+        default=[],
+        metavar="QUANTITY",
+        help="print it with its error bar; may be repeated",
+    )
+    add("--goal", metavar="QUANTITY", help="refine until its relative error bar is --accuracy")
 
 
 def _add_output(parser: argparse.ArgumentParser) -> None:

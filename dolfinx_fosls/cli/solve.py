@@ -13,6 +13,7 @@ import dolfinx_fosls as fosls
 from dolfinx_fosls.adaptivity import AdaptiveRun, Doerfler, adapt
 from dolfinx_fosls.cli import inputs
 from dolfinx_fosls.cli.encoding import readable
+from dolfinx_fosls.cli.quantities import Quantities, as_entry
 from dolfinx_fosls.cli.results import FIELDS, MODEL, PICTURE, REPORT, ResultFolder, check_room
 from dolfinx_fosls.common.files import atomic_path
 from dolfinx_fosls.common.imports import require
@@ -24,7 +25,7 @@ from dolfinx_fosls.problems import Problem
 from dolfinx_fosls.solvers import Solution, solve
 
 REPORT_FORMAT, REPORT_VERSION = "dolfinx_fosls.report", 1
-TOLERANCE_MISSED = 3
+INCOMPLETE = 3
 # Below what the results take, so that no run is refused that would have fitted.
 _BYTES_A_CELL = 20
 
@@ -37,10 +38,13 @@ def run(options: Namespace) -> int:
     domain = inputs.make_domain(options)
     reader = inputs.Reader(options, domain)
     problem = inputs.make_problem(options, reader)
+    quantities = Quantities(options, reader, domain)
     if (conservative := getattr(options, "conservative", None)) is not None:
         if problem.space_time:
             raise InputError("--conservative needs a stationary state")
         problem = problem.in_form(conservative, insist=True)
+    elif quantities:  # Each measurement would otherwise solve again in this form.
+        problem = problem.in_form(True)
     if not (options.no_model and options.no_fields):
         folder.check_room(_BYTES_A_CELL * domain.num_cells)
 
@@ -53,7 +57,7 @@ def run(options: Namespace) -> int:
         f"degree {options.degree}, {comm.size} rank{'s' * (comm.size > 1)}"
     )
     ready = time.perf_counter()
-    solution, adaptive = _solve(options, problem, domain)
+    solution, adaptive = _solve(options, problem, domain, quantities.goal)
     report = _report(options, solution, adaptive)
     report["seconds"] = {"read": ready - start, "solve": time.perf_counter() - ready}
     say(f"{'unknowns':12} {solution.num_dofs:,}")
@@ -62,12 +66,19 @@ def run(options: Namespace) -> int:
     for name in ("estimate", "error_bound", "cost"):
         if report[name] is not None:
             say(f"{name.replace('_', ' '):12} {report[name]:.4g}")
+    solved = time.perf_counter()
+    for text, quantity in quantities.measure(solution, adaptive.quantity if adaptive else None):
+        report["quantities"].append(as_entry(text, quantity))
+        if quantity is not None:
+            say(f"{text:12} = {quantity}")
+    report["seconds"]["measure"] = time.perf_counter() - solved
     if solution.estimate == 0 and _is_zero(solution):
         warn("all data is zero, and so is the solution")
     with folder.staged():
         _write(options, solution, report, folder, say)
     say(f"{'wrote':12} {', '.join(report['files'])} in {options.output}")
-    return TOLERANCE_MISSED if report["converged"] is False else 0
+    unmeasured = any(entry["text"] is None for entry in report["quantities"])
+    return INCOMPLETE if report["converged"] is False or unmeasured else 0
 
 
 def _is_adaptive(options: Namespace) -> bool:
@@ -78,7 +89,9 @@ def _check_beforehand(options: Namespace, folder: ResultFolder, comm: MPI.Comm) 
     """Find now what would otherwise fail after the solve."""
     if not _is_adaptive(options):
         inputs.refuse(
-            options, ["theta", "checkpoint", "resume"], "needs --accuracy, --tol or --max-dofs"
+            options,
+            ["goal", "theta", "checkpoint", "resume"],
+            "needs --accuracy, --tol or --max-dofs",
         )
     if options.resume and options.checkpoint is None:
         raise InputError("--resume needs --checkpoint FILE")
@@ -103,7 +116,7 @@ def _check_beforehand(options: Namespace, folder: ResultFolder, comm: MPI.Comm) 
 
 
 def _solve(
-    options: Namespace, problem: Problem, domain: Domain
+    options: Namespace, problem: Problem, domain: Domain, goal: Any
 ) -> tuple[Solution, AdaptiveRun | None]:
     if not _is_adaptive(options):
         return solve(problem, domain, options.degree, solver=options.solver), None
@@ -115,6 +128,7 @@ def _solve(
         domain,
         options.degree,
         accuracy=options.accuracy,
+        goal=goal,
         tol=options.tol,
         solver=options.solver,
         checkpoint=options.checkpoint,
@@ -148,6 +162,8 @@ def _report(options: Namespace, solution: Solution, adaptive: AdaptiveRun | None
         "conservative": solution.conservative,
         "error_bound": solution.error_bound,
         "cost": solution.cost,
+        "goal": options.goal and readable(options.goal),
+        "quantities": [],
         "solver": solution.solver,
         "iterations": int(solution.iterations),
         "ranks": solution.domain.comm.size,

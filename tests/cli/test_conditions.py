@@ -1,15 +1,20 @@
-"""Options become the conditions and the data that they say. Nothing is compiled for that."""
+"""Options become the conditions, the data and the quantities that they say."""
 
+import json
 import shlex
 
+import launch
 import numpy as np
 import pytest
 from dolfinx import fem
+from mesh_files import FILES
 from pytest import approx
 
 import dolfinx_fosls as fosls
 from dolfinx_fosls.cli import inputs, parser
 from dolfinx_fosls.cli.pde_options import CONDITIONS, CONTROL, PROBLEMS
+from dolfinx_fosls.cli.quantities import Quantities, as_entry
+from dolfinx_fosls.solvers import Quantity
 
 
 def stated(line):
@@ -63,3 +68,30 @@ def test_a_formula_reads_an_earlier_solution_only_within_its_mesh(tmp_path):
         problem.discretize(wider, 1)
     with pytest.raises(fosls.InputError, match="2 coordinates"):
         stated(f"{line} --domain box")
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("flux", fosls.Flux()),
+        (" flux  through left, 3", fosls.Flux(("left", 3))),
+        ("flux of u on top", fosls.Flux("top", field="u")),
+        ("mean sigma", fosls.Mean("sigma")),
+        ("mean of u in côté a", fosls.Mean("u", region="côté a")),
+        ("mean u on left", fosls.Mean("u", on="left")),
+        ("von_mises at (1/2, 0)", fosls.PointValue("von_mises", (0.5, 0))),
+    ],
+)
+def test_quantities(text, expected):
+    mesh = ["--mesh", str(FILES / "strip_22.msh")] if " in " in text else []
+    options = parser.parse(["solve", "poisson", *mesh, "--goal", text])
+    domain = inputs.make_domain(options)
+    goal = Quantities(options, inputs.Reader(options, domain), domain).goal
+    assert (type(goal), vars(goal)) == (type(expected), vars(expected))
+
+
+def test_the_report_holds_arrays_as_lists_and_no_infinity():
+    entry = as_entry("a", Quantity(np.array([1.5, 2]), np.array([0.1, np.inf]), np.False_))
+    assert json.loads(json.dumps(entry, allow_nan=False))["error"] == [0.1, None]
+    documented = (launch.ROOT / "docs/formats/report.md").read_text(encoding="utf-8")
+    assert all(f"`{key}`" in documented for key in entry)

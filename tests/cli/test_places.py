@@ -1,7 +1,9 @@
 """Any group's name can be typed, in any locale."""
 
+import io
 import json
 import random
+import sys
 import unicodedata
 
 import launch
@@ -9,6 +11,7 @@ import meshio
 from mesh_files import FILES
 from pytest import approx
 
+from dolfinx_fosls.cli import encoding
 from dolfinx_fosls.cli.formulas import coordinates
 from dolfinx_fosls.cli.places import Places
 
@@ -36,8 +39,8 @@ def test_a_name_wins_over_other_readings():
     assert places.read("x < 2")([1.5, 0]) and places.read("(0, 1/2)") == [(0, 0.5)]
     assert places.read("(0, 0), (1, -1)") == [(0, 0), (1, -1)]
     assert places.read(unicodedata.normalize("NFD", "côté")) == "côté"
-    for encoding in ["utf-8", "latin-1"]:
-        assert places.read("côté".encode(encoding).decode("ascii", "surrogateescape")) == "côté"
+    for codec in ["utf-8", "latin-1"]:
+        assert places.read("côté".encode(codec).decode("ascii", "surrogateescape")) == "côté"
 
 
 def test_the_command_in_an_ascii_locale(tmp_path):
@@ -54,3 +57,10 @@ def test_the_command_in_an_ascii_locale(tmp_path):
     assert json.loads((tmp_path / "é" / "report.json").read_text())["arguments"] == words
     grid = meshio.read(tmp_path / "é" / "fields.vtu")
     assert grid.point_data["u"] == approx(1 - grid.points[:, 0])
+
+
+def test_an_ascii_stream_gets_a_plus_minus_sign_spelt_out(monkeypatch):
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(written := io.BytesIO(), "ascii"))
+    encoding.print_anything()
+    print("é±é = 231.02 ± 0.01", end="", flush=True)
+    assert written.getvalue().decode() == "é+/-é = 231.02 +/- 0.01"
