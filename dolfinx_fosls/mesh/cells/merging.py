@@ -16,13 +16,12 @@ type Merge = bool | float | None
 
 def check_merge(merge: object) -> None:
     """Refuse all but None, a Boolean and a distance."""
-    if not (
-        merge is None or isinstance(merge, bool) or (isinstance(merge, Real) and 0 < merge < np.inf)
-    ):
+    is_distance = isinstance(merge, Real) and 0 < float(merge) < np.inf
+    if not (merge is None or isinstance(merge, bool) or is_distance):
         raise InputError(f"merge must be True, False, None or a positive distance, got {merge!r}")
 
 
-def merged_nodes(points: np.ndarray, cells: Cells, merge: Merge) -> np.ndarray:
+def merged_nodes(points: np.ndarray, cells: Cells, merge: bool | float) -> np.ndarray:
     """For each node, the one that takes its place."""
     if merge is True:
         return originals(points, _reach(points, cells))

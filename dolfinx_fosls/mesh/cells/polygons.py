@@ -9,7 +9,7 @@ from dolfinx_fosls.mesh.cells.simplices import batches
 
 _LOPSIDED = 0.25  # A diagonal gives way if its smaller triangle is below this share of the other's.
 _LONG = 1.5  # In 2D it also gives way to one that is this much shorter.
-_ROUND = np.arange(4)
+_ROUND = np.arange(4)[:, None]
 
 
 @dataclass
@@ -52,8 +52,8 @@ class Diagonals:
         ranks, row = self.ranks.take(nodes), 4 * np.arange(len(nodes))
         low = ranks.argmin(axis=1)
         # In one order from both sides, so that even the rounding is the same.
-        step = np.where(ranks.take(row + (low + 1 & 3)) < ranks.take(row + (low + 3 & 3)), 1, 3)
-        a, b, c, d = nodes.take(row + (low + step * _ROUND[:, None] & 3))
+        onward = ranks.take(row + (low + 1 & 3)) < ranks.take(row + (low + 3 & 3))
+        a, b, c, d = nodes.take(row + (low + (3 - 2 * onward) * _ROUND & 3))
         other = self._other_is_better(*(self.points.take(n, axis=0).T for n in (a, b, c, d)))
         other = self.is_fixed(b, d) | (other & ~self.is_fixed(a, c))
         return (low & 1 == 1) ^ ((other | (b == d)) & (a != c))
