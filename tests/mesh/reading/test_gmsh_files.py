@@ -107,7 +107,7 @@ def test_each_part_needs_its_own_essential_condition(read):
     nodes = SQUARE | {label + 4: (x + 2, y, z) for label, (x, y, z) in SQUARE.items()}
     elements = [*HALVES, (2, 3, (5, 6, 7)), (2, 3, (5, 7, 8)), (1, 1, (1, 4)), (1, 2, (5, 8))]
     domain = read(msh(nodes, elements))
-    with pytest.raises(fosls.InputError, match="several parts"):
+    with pytest.warns(fosls.FoslsWarning, match="several parts"):
         fosls.solve(fosls.Poisson(f=0.0, bcs=[fosls.Dirichlet(1.0, on=1)]), domain)
     bcs = [fosls.Dirichlet(1.0, on=1), fosls.Dirichlet(5.0, on=2)]
     u = fosls.solve(fosls.Poisson(f=0.0, bcs=bcs), domain)["u"]
