@@ -73,11 +73,6 @@ class Diagonals:
         return better
 
 
-def halves(turned: np.ndarray) -> np.ndarray:
-    """The two triangles (..., 2, 3) of each quadrilateral."""
-    return turned[..., [[0, 1, 2], [2, 3, 0]]]
-
-
 def edge_keys(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """One integer an edge."""
     return np.minimum(first, second) << 32 | np.maximum(first, second)

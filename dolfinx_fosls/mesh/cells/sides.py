@@ -56,7 +56,9 @@ def _lone(
 ) -> np.ndarray:
     ordered = np.sort(keys)
     twice = ordered[1:] == ordered[:-1]
-    same = np.concatenate([[False], ordered[1:] ^ ordered[:-1] <= 1, [False]])
+    ordered >>= 1
+    same = np.concatenate([[False], ordered[1:] == ordered[:-1], [False]])
+    keys >>= 1
     if not twice.any():
         return sides(positions_of(ordered[~(same[1:] | same[:-1])[: len(keys)]], keys))
     crowded = twice & (same[:-2] | same[2:])

@@ -10,7 +10,7 @@ from itertools import product
 
 import numpy as np
 
-from dolfinx_fosls.mesh.cells.polygons import Diagonals, halves
+from dolfinx_fosls.mesh.cells.polygons import Diagonals
 from dolfinx_fosls.mesh.cells.shapes import Shape
 from dolfinx_fosls.mesh.cells.simplices import bad_cell
 
@@ -27,12 +27,11 @@ def cones(
     points = diagonals.points
     skin = _Skin.of(points, _faces(shape, cells, 3), diagonals.turned(_faces(shape, cells, 4)))
     apex = cells[np.arange(len(cells)), diagonals.ranks.take(cells).argmin(axis=1)]
-    quality = skin.quality(apex, points.take(apex, axis=0))
+    bases, parents, quality = skin.cones(apex, points.take(apex, axis=0))
     if len(poor := np.flatnonzero(quality < _POOR)):
         apex[poor], quality[poor] = skin.take(poor).best_cones(cells[poor])
-    facing = skin.facing(apex)
-    parents = np.nonzero(facing)[0]
-    return np.column_stack([apex[parents], skin.triangles[facing]]), parents, quality
+        bases, parents, _ = skin.cones(apex, points[apex])
+    return np.vstack([apex.take(parents), bases]).T, parents, quality
 
 
 def mend(shape: Shape, cells: np.ndarray, diagonals: Diagonals, seed: int) -> None:
@@ -60,45 +59,52 @@ def _faces(shape: Shape, cells: np.ndarray, corners: int) -> np.ndarray:
 
 @dataclass
 class _Skin:
-    """The triangles (cells, n, 3) around cells, and the fourth corner of each one's face."""
+    """The triangles around cells.
+
+    Attributes:
+        points: The coordinates.
+        corners: Shape (4, cells, triangles): three corners, and the fourth of the triangle's face.
+    """
 
     points: np.ndarray
-    triangles: np.ndarray
-    fourth: np.ndarray
+    corners: np.ndarray
 
     @classmethod
     def of(cls, points: np.ndarray, triangles: np.ndarray, turned: np.ndarray) -> "_Skin":
-        count = len(turned)
-        return cls(
-            points,
-            np.concatenate([triangles, halves(turned).reshape(count, -1, 3)], axis=1),
-            np.concatenate([triangles[:, :, 0], turned[:, :, ::-2].reshape(count, -1)], axis=1),
-        )
+        three, four = triangles.transpose(2, 0, 1), turned.transpose(2, 0, 1)
+        return cls(points, np.concatenate([three[[0, 1, 2, 0]], four, four[[2, 3, 0, 1]]], axis=2))
 
     def take(self, rows: np.ndarray) -> "_Skin":
-        return _Skin(self.points, self.triangles[rows], self.fourth[rows])
+        return _Skin(self.points, self.corners[:, rows])
 
     def facing(self, apex: np.ndarray) -> np.ndarray:
-        """Which triangles have three different corners, none of which is the cell's apex."""
-        (a, b, c), apex = self.triangles.transpose(2, 0, 1), apex[:, None]
-        return (a != b) & (b != c) & (c != a) & (a != apex) & (b != apex) & (c != apex)
+        """The flat indices of the proper triangles that do not hold their cell's apex."""
+        (a, b, c, _), apex = self.corners, apex[:, None]
+        return np.flatnonzero(
+            (a != b) & (b != c) & (c != a) & (a != apex) & (b != apex) & (c != apex)
+        )
 
-    def quality(self, apex: np.ndarray, positions: np.ndarray) -> np.ndarray:
-        """The quality of each cell's cone."""
+    def cones(self, apex: np.ndarray, positions: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The bases (3, n) of each cell's cone, their cells, and the quality of each cone."""
         facing = self.facing(apex)
-        corners = self.points.take(self.triangles[facing].T, axis=0)
-        a, b, c = corners - positions.repeat(facing.sum(axis=1), axis=0)
-        volumes = np.zeros(facing.shape)
-        volumes[facing] = np.einsum("td,td->t", np.cross(b - a, c - a), a)
-        total = volumes.sum(axis=1, keepdims=True)
-        shares = np.divide(volumes, total, out=np.zeros_like(volumes), where=total != 0)
-        shares[self.fourth == apex[:, None]] = 0  # It would lie in a face, and cut that otherwise.
-        return shares.min(axis=1, where=facing, initial=1) * facing.any(axis=1)
+        corners, cells = (
+            self.corners.reshape(4, -1).take(facing, 1),
+            facing // self.corners.shape[2],
+        )
+        a, b, c = self.points.take(corners[:3], axis=0)
+        (u, v, w), (x, y, z), (p, q, r) = (b - a).T, (c - a).T, (a - positions.take(cells, 0)).T
+        volumes = p * (v * z - w * y) + q * (w * x - u * z) + r * (u * y - v * x)
+        # An apex that is off its face's diagonal would cut that face the other way.
+        volumes[corners[3] == apex.take(cells)] = 0
+        total = np.bincount(cells, volumes, len(apex))
+        least = (total != 0).astype(float)
+        np.minimum.at(least, cells, volumes / np.where(total == 0, np.inf, total).take(cells))
+        return corners[:3], cells, least
 
     def best_cones(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each cell's best apex, and the quality of its cone."""
-        qualities = np.array([self.quality(corner, self.points[corner]) for corner in cells.T])
+        qualities = np.array([self.cones(corner, self.points[corner])[2] for corner in cells.T])
         apex, quality = cells[np.arange(len(cells)), qualities.argmax(axis=0)], qualities.max(0)
-        centred = self.quality(np.full(len(cells), CENTRE), self.points[cells].mean(axis=1))
+        centred = self.cones(np.full(len(cells), CENTRE), self.points[cells].mean(axis=1))[2]
         better = (quality < _POOR) & (centred > 2 * quality)
         return np.where(better, CENTRE, apex), np.where(better, centred, quality)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dolfinx_fosls.mesh.cells.polygons import Diagonals, clip_ears, edge_keys, halves
+from dolfinx_fosls.mesh.cells.polygons import Diagonals, clip_ears, edge_keys
 from dolfinx_fosls.mesh.cells.shapes import HEXAHEDRON, QUADRILATERAL, Shape
 from dolfinx_fosls.mesh.cells.simplices import (
     are_proper,
@@ -21,7 +21,7 @@ type Cells = Sequence[tuple[Shape, np.ndarray]]  # Shapes, each with rows of cor
 _SHORT = 0.5  # Of a cell's median edge.
 _SLIVER = 1e-4  # The quality of a cone below which other diagonals are sought.
 _ROUNDS = 30  # Of mending, which may pass the trouble on to a neighbour.
-_BATCH = 2048
+_BATCH = 1024
 
 
 class Splitter:
@@ -52,32 +52,42 @@ class Splitter:
         if shape.dim == 3:
             return self._split_solids(shape, corners)
         if shape == QUADRILATERAL:
-            triangles = halves(self._diagonals.turned(corners))
+            triangles = self._diagonals.turned(corners).take([[0, 1, 2], [2, 3, 0]], axis=1)
         else:
             triangles = clip_ears(self.points, corners)
         proper = are_proper(triangles)
         return triangles[proper], np.nonzero(proper)[0]
 
     def _split_solids(self, shape: Shape, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        ordered, is_new = _different(corners)
-        counts = is_new.sum(axis=1)
-        # Programs repeat the corners of a tetrahedron in ways that leave the faces meaningless.
-        four, more = np.flatnonzero(counts == 4), np.flatnonzero(counts > 4)
-        simplices, parents = [ordered[four][is_new[four]].reshape(-1, 4)], [four]
-        for rows in batches(len(more), _BATCH) if len(more) else ():
-            cells = corners[more[rows]]
-            tetrahedra, own, quality = cones(shape, cells, self._diagonals)
-            simplices.append(tetrahedra)
-            parents.append(more[rows][own])
-            if (quality < _SLIVER).any():
-                self._poor.append((shape, cells[quality < _SLIVER]))
-        tetrahedra, own = np.concatenate(simplices), np.concatenate(parents)
+        simplices, parents = [], []
+        for rows in batches(len(corners), _BATCH):
+            tetrahedra, own = self._split_batch(shape, corners[rows])
+            simplices.append(tetrahedra.astype(np.int32))
+            parents.append((rows.start + own).astype(np.int32))
+        tetrahedra = np.concatenate(simplices, out=np.empty((sum(map(len, parents)), 4), np.int64))
+        own = np.concatenate(parents)
         centred = np.flatnonzero(tetrahedra[:, 0] == CENTRE)
         cells, which = np.unique(own[centred], return_inverse=True)
         tetrahedra[centred, 0] = len(self.points) + which
         self.points = np.concatenate([self.points, self.points[corners[cells]].mean(axis=1)])
-        order = np.argsort(own, kind="stable") if len(four) else slice(None)
-        return tetrahedra[order], own[order]
+        return tetrahedra, own
+
+    def _split_batch(self, shape: Shape, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        ordered, is_new = _different(corners)
+        counts = is_new.sum(axis=1)
+        # Programs repeat the corners of a tetrahedron in ways that leave the faces meaningless.
+        four, more = np.flatnonzero(counts == 4), np.flatnonzero(counts > 4)
+        plain = ordered[four][is_new[four]].reshape(-1, 4)
+        if not len(more):
+            return plain, four
+        tetrahedra, own, quality = cones(shape, corners[more], self._diagonals)
+        if (quality < _SLIVER).any():
+            self._poor.append((shape, corners[more[quality < _SLIVER]]))
+        if not len(four):
+            return tetrahedra, more[own]
+        parents = np.concatenate([four, more[own]])
+        order = np.argsort(parents, kind="stable")
+        return np.concatenate([plain, tetrahedra])[order], parents[order]
 
     def _mend(self, solids: Cells) -> None:
         """Change diagonals until every cell has a cone."""

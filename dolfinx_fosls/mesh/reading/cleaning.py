@@ -144,7 +144,12 @@ def _corners(blocks: list[Block], dim: int) -> Cells:
     by_shape: dict[Shape, list[Ints]] = {}
     for block in (block for block in blocks if block.dim == dim):
         by_shape.setdefault(block.shape, []).append(block.nodes[:, : block.shape.corners])
-    return [(shape, np.concatenate(rows, dtype=np.int64)) for shape, rows in by_shape.items()]
+    return [(shape, _chained(rows)) for shape, rows in by_shape.items()]
+
+
+def _chained(parts: list[Ints]) -> Ints:
+    """Concatenate without copying a single part, which may be large."""
+    return np.asarray(parts[0] if len(parts) == 1 else np.concatenate(parts), np.int64)
 
 
 def _tags(blocks: list[Block], shape: Shape) -> Ints:
@@ -184,7 +189,7 @@ def _joined(
         raise MeshError("all its cells are degenerate: their nodes coincide")
     if empty:
         warnings.append(f"{empty} of its cells have too few different nodes and were left out")
-    return np.concatenate(cells), np.concatenate(members), np.concatenate(tags), dict(+split)
+    return _chained(cells), _chained(members), _chained(tags), dict(+split)
 
 
 def _lower(splitter: Splitter, blocks: list[Block], dim: int) -> tuple[Ints, Ints]:
