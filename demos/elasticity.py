@@ -2,8 +2,8 @@
 
     -div sigma = 0,    sigma = C eps(u) = 2 mu eps(u) + lam div(u) I,
 
-with u = 0 on "left", sigma n = (0, 1/16) on "right" and no traction elsewhere. Plane stress with
-E = 1 and Poisson's ratio 1/3 is lam = mu = 3/8. Minimise
+with u = 0 on "left", sigma n = (0, 1/16) on "right" and no traction elsewhere, in plane stress with
+E = 1 and Poisson's ratio 1/3. Minimise
 
     ||C^(-1/2) (sigma - C eps(u))||^2
 
@@ -25,7 +25,7 @@ import dolfinx_fosls as fosls
 
 def main(output="output", accuracy=0.005):
     bcs = [fosls.Dirichlet(0.0, on="left"), fosls.Neumann((0.0, 1 / 16), on="right")]
-    problem = fosls.Elasticity(f=0.0, lam=0.375, mu=0.375, bcs=bcs)
+    problem = fosls.Elasticity(E=1.0, nu=1 / 3, plane="stress", bcs=bcs)
     solution = fosls.adapt(problem, fosls.mesh.cook_membrane(4), 2, accuracy=accuracy).solution
     solution.plot(Path(output) / "elasticity.png")
 

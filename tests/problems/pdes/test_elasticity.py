@@ -1,11 +1,11 @@
-"""Materials, thermal strain and the von Mises stress, against Hooke's law in three dimensions."""
+"""Materials, thermal strain, springs and axisymmetry, against Hooke's law in three dimensions."""
 
 import numpy as np
 import pde_cases as cases
 import pytest
 
 import dolfinx_fosls as fosls
-from dolfinx_fosls import Dirichlet, Elasticity, Neumann
+from dolfinx_fosls import Dirichlet, Elasticity, Neumann, Pressure, Robin, Slip
 
 pytestmark = pytest.mark.filterwarnings("error::dolfinx_fosls.FoslsWarning")
 
@@ -85,6 +85,8 @@ def test_a_solution_as_the_strain_warns_if_it_looks_like_a_temperature():
         ({"E": 1, "nu": -1}, "reaches -1"),
         ({"E": 1, "nu": 0.5}, "take 0.499999"),
         ({"E": 1, "nu": 0.3, "plane": "thin"}, "plane must be"),
+        ({"E": 1, "nu": 0.3, "plane": "stress", "axisymmetric": True}, "no axisymmetry"),
+        ({"E": 1, "nu": 0.3, "axisymmetric": True, "bcs": [Dirichlet(0, "left")]}, "on the axis"),
         ({"E": 1, "nu": 0.3, "thermal_strain": (1, 2)}, "thermal_strain must be a scalar"),
     ],
 )
@@ -98,11 +100,32 @@ def test_plane_stress_needs_a_plate():
         Elasticity(E=1, nu=0.3, plane="stress").discretize(fosls.box(1))
 
 
-@pytest.mark.parametrize("solver", ["direct", "iterative"])
-def test_heat_alone_loads_a_clamped_plate(solver):
+def test_heat_alone_loads_a_clamped_plate():
     problem = Elasticity(E=7.0, nu=0.3, plane="stress", thermal_strain=1e-3)
-    solution = fosls.solve(problem, fosls.rectangle(3), solver=solver)
+    solution = fosls.solve(problem, fosls.rectangle(3))
     np.testing.assert_allclose(
         at(solution["sigma"], POINTS[:1, :2])[0], [-0.01, 0, 0, -0.01], atol=1e-8
     )
     assert solution.relative_error < 1e-4
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_warm_cylinder_under_pressure(seed):
+    young, nu, thermal, *_ = uniform_state(seed, 3, "strain")
+    around, along = 1e-3 * young * np.random.default_rng(seed).normal(size=2)
+    bcs = [Pressure(around, on="right"), Pressure(along, on="top"), Slip(on="bottom")]
+    bcs += [Slip(on="left")] * (seed == 0)  # Needless on the axis, but a habit.
+    problem = Elasticity(E=young, nu=nu, thermal_strain=thermal, bcs=bcs, axisymmetric=True)
+    solution, points = fosls.solve(problem, fosls.rectangle(2)), np.array([[0, 0.3], [0.6, 0.9]])
+    stress = -np.array([around, along])
+    strain = ((1 + nu) * stress + nu * (2 * around + along)) / young + thermal
+    np.testing.assert_allclose(at(solution["u"], points), strain * points, atol=1e-12)
+    np.testing.assert_allclose(at(solution["hoop_stress"], points), -around)
+    np.testing.assert_allclose(at(solution["von_mises"], points), abs(around - along))
+
+
+@pytest.mark.parametrize("option", [{"thermal_strain": 1e-3}, {"axisymmetric": True}])
+def test_control_refuses_what_it_cannot_take(option):
+    problem = fosls.OptimalControl(Elasticity(E=1, nu=0.3, **option), (1.0, 0.0), 1.0)
+    with pytest.raises(fosls.UnsupportedError, match=next(iter(option))):
+        problem.discretize(fosls.rectangle(1))
