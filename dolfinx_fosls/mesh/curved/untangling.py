@@ -3,10 +3,13 @@
 import math
 from collections.abc import Sequence
 
+from mpi4py import MPI
+
 import dolfinx
 import numpy as np
 
 from dolfinx_fosls.common.parallel import any_rank
+from dolfinx_fosls.errors import warn
 from dolfinx_fosls.mesh.curved.nodes import Nodes, facet_nodes, facet_normals
 from dolfinx_fosls.mesh.curved.projection import Projection, project_nodes
 
@@ -27,7 +30,22 @@ def settle(
     cells = _Cells(nodes, data["volumes"])
     moves = cells.held_back(cells.pushed(wanted.copy(), ~bound))
     mesh.geometry.x[mesh.geometry.dofmaps[0], : nodes.dim] += moves.take(nodes.cells, axis=0)
-    data |= nodes.displacement((wanted - moves) * bound[:, None])
+    lags = (wanted - moves) * bound[:, None]
+    data |= nodes.displacement(lags)
+    _warn_if_stuck(nodes, lags)
+
+
+def _warn_if_stuck(nodes: Nodes, lags: np.ndarray) -> None:
+    """Of a vertex that lags by more than its facet's size, which finer cells will not cure."""
+    vertices = nodes.of_sides[:, : nodes.dim]
+    stuck = vertices[np.linalg.norm(lags[vertices], axis=2) > nodes.diameters()[:, None]]
+    if point := nodes.comm.allreduce(max(nodes.points[stuck].tolist(), default=[]), MPI.MAX):
+        where = ", ".join(f"{coordinate:.3g}" for coordinate in point)
+        warn(
+            f"the mesh cannot follow its curved shape near ({where}), where cells would fold, so "
+            "the error stops falling; if the shape does not cross another boundary there, start "
+            "from a mesh that is finer along it"
+        )
 
 
 class _Cells:
