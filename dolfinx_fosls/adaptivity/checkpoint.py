@@ -17,8 +17,8 @@ from dolfinx_fosls.common.files import PathLike
 from dolfinx_fosls.common.tensor_file import Contents, Format
 from dolfinx_fosls.mesh import Domain
 from dolfinx_fosls.mesh.bisection import coefficients as cellwise
-from dolfinx_fosls.mesh.bisection.lineage import lineage_of, record_lineage
-from dolfinx_fosls.mesh.bisection.refinement import ordered_patch
+from dolfinx_fosls.mesh.bisection.lineage import record_lineage
+from dolfinx_fosls.mesh.bisection.refinement import domain_lineage, ordered_patch
 from dolfinx_fosls.mesh.curved.nodes import Nodes
 from dolfinx_fosls.mesh.curved.projection import lies_on
 from dolfinx_fosls.mesh.domain import from_patch, to_patch
@@ -69,7 +69,7 @@ class Checkpoint:
 def write_checkpoint(path: PathLike, solution: Solution, history: History) -> None:
     """Replace the file by this level. Collective; no rank holds more than its own part."""
     domain = solution.domain
-    lineage = lineage_of(domain.mesh)
+    lineage = domain_lineage(domain)
     coefficients = {}
     for name, function in solution.fields.items():
         coefficients[f"field/{name}"] = values = cellwise.read_cells(function)

@@ -20,7 +20,7 @@ from dolfinx_fosls.adaptivity.options import DeadEnd, Options
 from dolfinx_fosls.common.parallel import any_rank
 from dolfinx_fosls.errors import FoslsWarning, InputError, SingularMatrixError, warn
 from dolfinx_fosls.mesh import Domain
-from dolfinx_fosls.mesh.bisection.lineage import lineage_of
+from dolfinx_fosls.mesh.bisection.refinement import domain_lineage
 from dolfinx_fosls.problems import Problem
 from dolfinx_fosls.solvers import Quantity, Solution
 from dolfinx_fosls.solvers.interface import Session
@@ -137,12 +137,12 @@ def resumed_step(problem: Problem, initial: Domain, degree: int, options: Option
             )
 
     require(saved.degree == degree, f"degree {saved.degree}")
+    require(takes_shape(domain, initial), "another curved shape, or none")
     require(
-        lineage_of(domain.mesh).family == lineage_of(initial.mesh).family
+        domain_lineage(domain).family == domain_lineage(initial).family
         and saved.history[0].num_cells == initial.num_cells,
         "another initial mesh",
     )
-    require(takes_shape(domain, initial), "another curved shape, or none")
     form = f"conservative={saved.conservative}"
     require(getattr(problem, "conservative", None) in (None, saved.conservative), form)
     require(problem.count_dofs(domain, degree) == last.num_dofs, "other fields")

@@ -6,7 +6,7 @@ matched without those in between. Refined meshes hold their cells in the order o
 into one run a rank.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from weakref import WeakKeyDictionary
 
 from mpi4py import MPI
@@ -41,6 +41,8 @@ class Lineage:
 
 # By mesh and not by Domain, because a Function knows only its mesh.
 _LINEAGES: WeakKeyDictionary[dolfinx.mesh.Mesh, Lineage] = WeakKeyDictionary()
+# The further families, by their checksums, that an initial mesh has founded for curved shapes.
+_RELABELLED: WeakKeyDictionary[dolfinx.mesh.Mesh, dict[int, Lineage]] = WeakKeyDictionary()
 
 
 def lineage_of(mesh: dolfinx.mesh.Mesh) -> Lineage:
@@ -48,6 +50,24 @@ def lineage_of(mesh: dolfinx.mesh.Mesh) -> Lineage:
     if mesh not in _LINEAGES:
         _LINEAGES[mesh] = _found_family(mesh)
     return _LINEAGES[mesh]
+
+
+def relabelled(mesh: dolfinx.mesh.Mesh, first: np.ndarray) -> Lineage:
+    """The lineage of an initial mesh in which some edges are cut `first`. Collective."""
+    plain, geometry = lineage_of(mesh), mesh.geometry
+    points = np.ascontiguousarray(geometry.x[:, : geometry.dim])
+    order, kind = initial_labels(points, geometry.dofmaps[0][: len(first)], first)
+    changed = (order != plain.order).any(axis=1) | (kind != plain.kind)
+    change = mesh.comm.allreduce(int(_scramble(~plain.key[changed, 0]).sum()))
+    result = replace(plain, family=(plain.family + change) % 2**64, kind=kind, order=order)
+    _RELABELLED.setdefault(mesh, {})[result.family] = result
+    return result
+
+
+def lineage_in(mesh: dolfinx.mesh.Mesh, family: int) -> Lineage | None:
+    """The mesh's place in that family, if it has one. Collective."""
+    plain = lineage_of(mesh)
+    return plain if plain.family == family else _RELABELLED.get(mesh, {}).get(family)
 
 
 def is_refined(mesh: dolfinx.mesh.Mesh) -> bool:

@@ -15,6 +15,7 @@ from dolfinx_fosls.mesh.bisection.lineage import (
     is_refined,
     key_order,
     last_descendant,
+    lineage_in,
     lineage_of,
     widened,
 )
@@ -38,8 +39,8 @@ class Prolongation:
         same_ranks = coarse.comm.Compare(fine.comm) in (MPI.IDENT, MPI.CONGRUENT)
         if not (same_ranks and is_refined(fine) and _same_cell_type(coarse, fine)):
             raise InputError(_UNRELATED)
-        source, target = lineage_of(coarse), lineage_of(fine)
-        if source.family != target.family:
+        target = lineage_of(fine)
+        if (source := lineage_in(coarse, target.family)) is None:
             raise InputError(_UNRELATED)
         self._source_order = source.order
         words = max(source.key.shape[1], target.key.shape[1])

@@ -9,8 +9,15 @@ from numpy.typing import ArrayLike
 from dolfinx_fosls.common.parallel import any_rank, collective_errors
 from dolfinx_fosls.errors import InputError, warn
 from dolfinx_fosls.mesh.bisection.closure import bisect
-from dolfinx_fosls.mesh.bisection.lineage import key_order, lineage_of, record_lineage
-from dolfinx_fosls.mesh.curved.bending import inner_bulges, too_coarse
+from dolfinx_fosls.mesh.bisection.lineage import (
+    Lineage,
+    is_refined,
+    key_order,
+    lineage_of,
+    record_lineage,
+    relabelled,
+)
+from dolfinx_fosls.mesh.curved.bending import cut_first, inner_bulges, too_coarse
 from dolfinx_fosls.mesh.curved.untangling import settle
 from dolfinx_fosls.mesh.domain import Domain, as_domain, to_patch, with_cells
 from dolfinx_fosls.mesh.exchange import even_ranks, offset
@@ -77,8 +84,15 @@ def descendant(domain: Domain, patch: Patch) -> Domain:
     if domain.is_curved:
         settle(mesh, patch.data, domain.projections)
     finer = with_cells(domain, patch, mesh)
-    record_lineage(finer.mesh, lineage_of(domain.mesh).family, patch.data)
+    record_lineage(finer.mesh, domain_lineage(domain).family, patch.data)
     return finer
+
+
+def domain_lineage(domain: Domain) -> Lineage:
+    """That of its mesh, unless a curved shape changes where that is cut first. Collective."""
+    if not domain.is_curved or is_refined(domain.mesh):
+        return lineage_of(domain.mesh)
+    return relabelled(domain.mesh, cut_first(domain.mesh, to_patch(domain).data))
 
 
 def check_bisections(bisections: int) -> None:
@@ -107,7 +121,7 @@ def owned_mask(domain: Domain, cells: ArrayLike) -> np.ndarray:
 
 def ordered_patch(domain: Domain, **cell_data: np.ndarray) -> Patch:
     """The cells with their tags and lineage, sorted by key, their vertices in bisection order."""
-    lineage, patch = lineage_of(domain.mesh), to_patch(domain)
+    lineage, patch = domain_lineage(domain), to_patch(domain)
     patch.data |= {"key": lineage.key, "depth": lineage.depth, "kind": lineage.kind, **cell_data}
     if lineage.order is None:
         return patch

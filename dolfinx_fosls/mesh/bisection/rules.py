@@ -73,10 +73,13 @@ def rules(dim: int) -> Rules:
     return Rules(np.array(ends), np.array(kinds, np.int8), vertices, np.array(facets), child_edges)
 
 
-def initial_labels(points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def initial_labels(
+    points: np.ndarray, cells: np.ndarray, first: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """Each cell's vertex order for bisection (a permutation) and its kind.
 
-    Both follow from the cell's coordinates alone, so ranks agree without communication.
+    Both follow from the cell's coordinates alone, so ranks agree without communication. The
+    edges that are `first`, (cells, edges), count as longer than all others.
     """
     dim = points.shape[1]
     position = np.empty(len(points), np.int64)
@@ -93,6 +96,9 @@ def initial_labels(points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, n
         edge = corners[i] - corners[j]
         squared = np.asarray(sum(component * component for component in edge.T))
         priority[i, j] = (squared.view(np.int64) + (1 << 21)) >> 22 << 3 | index
+        if first is not None:
+            own = edge_numbers(dim)[by_position[:, i], by_position[:, j]]
+            priority[i, j][first[np.arange(len(cells)), own]] += 1 << 50
     code = np.zeros(len(cells), np.int64)
     for face in itertools.combinations(range(dim + 1), 3):
         a, b, c = (priority[edge] for edge in itertools.combinations(face, 2))

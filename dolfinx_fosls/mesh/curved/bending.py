@@ -28,8 +28,7 @@ def inner_bulges(mesh: dolfinx.mesh.Mesh, data: dict[str, np.ndarray]) -> np.nda
         rows = np.flatnonzero(changed.take(lines).any(axis=1))
         corners = nodes.points[nodes.cells[rows]]
         shares = _shares(corners, data["lags"][rows], bulges[lines[rows]], data["volumes"][rows])
-        # At a vertex whose edges all lie in walls, bending others does not help.
-        helps = np.pad(free[lines[rows]], ((0, 0), (0, 1)))[:, edge_numbers(nodes.dim)].any(axis=2)
+        helps = _has_free_edge(free[lines[rows]], nodes.dim)
         found = np.zeros(nodes.count, bool)
         found[lines[rows[(helps & (shares < _ROOMY)).any(axis=1)]]] = True
         return nodes.combined(found, np.maximum) & free
@@ -42,6 +41,21 @@ def inner_bulges(mesh: dolfinx.mesh.Mesh, data: dict[str, np.ndarray]) -> np.nda
         changed = cramped(changed, bulges * kept[:, None]) & ~kept
         kept = kept | changed
     return (bulges * kept[:, None]).take(lines, axis=0)
+
+
+def cut_first(mesh: dolfinx.mesh.Mesh, data: dict[str, np.ndarray]) -> np.ndarray:
+    """Whether each cell's edges should be bisected before longer ones. Collective.
+
+    A corner whose edges all lie in one smooth wall flattens, and bisection may keep it whole for
+    ever. Cutting the inner edge opposite it first parts it.
+    """
+    nodes = Nodes(mesh, data)
+    lines, free = nodes.of_cells[:, nodes.dim + 1 :], ~nodes.bound()
+    shares = _shares(nodes.points[nodes.cells], data["lags"], data["bulges"], data["volumes"])
+    flattens = (shares < _ROOMY) & ~_has_free_edge(free[lines], nodes.dim)
+    found = np.zeros(nodes.count, bool)
+    found[lines[flattens.any(axis=1)]] = True
+    return (nodes.combined(found, np.maximum) & free)[lines]
 
 
 def too_coarse(patch: Patch) -> np.ndarray:
@@ -57,6 +71,11 @@ def too_coarse(patch: Patch) -> np.ndarray:
     bent = _shares(corners, lags, data["bulges"][rows], volumes).min(axis=1)
     result[rows] = (bent > _FOLDED) & (straight < np.minimum(SQUEEZED, bent / 2))
     return result
+
+
+def _has_free_edge(free: np.ndarray, dim: int) -> np.ndarray:
+    """At each vertex of each cell, given which of its edges are free."""
+    return np.pad(free, ((0, 0), (0, 1)))[:, edge_numbers(dim)].any(axis=2)
 
 
 def _shares(

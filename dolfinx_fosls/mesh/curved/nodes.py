@@ -124,7 +124,7 @@ class Nodes:
     def freedom(self, free: np.ndarray) -> np.ndarray:
         """For each of the first nodes, the projection on its moves; none unless it is `free`."""
         result = np.eye(self.dim) * free[:, None, None]
-        on_walls = np.flatnonzero(free & (self.highest(self.shape) == FLAT)[: len(free)])
+        on_walls = np.flatnonzero(free & (self.highest(self.shape == FLAT) > 0)[: len(free)])
         result[on_walls] = self.sliding(on_walls)
         return result
 

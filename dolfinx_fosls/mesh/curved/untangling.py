@@ -15,7 +15,7 @@ from dolfinx_fosls.mesh.curved.projection import Projection, project_nodes
 
 # Shares of a cell's natural volume, which it would have had no vertex ever moved. So squeezing
 # does not add up over the levels.
-_RELIEVED, SQUEEZED, _LEAST = 0.4, 0.25, 0.02
+SQUEEZED, _CRUSHED, _LEAST = 0.25, 0.04, 0.02
 _PUSHES = 100
 _HALVINGS = 6
 
@@ -28,7 +28,9 @@ def settle(
     project_nodes(nodes, projections)
     wanted, bound = nodes.offsets[: nodes.num_vertices], nodes.bound()[: nodes.num_vertices]
     cells = _Cells(nodes, data["volumes"])
-    moves = cells.held_back(cells.pushed(wanted.copy(), ~bound))
+    moves = cells.pushed(wanted.copy(), ~bound, SQUEEZED)
+    # A cell whose vertices are all on walls survives only if those stay a little off the shape.
+    moves = cells.held_back(cells.pushed(moves, np.ones_like(bound), _CRUSHED))
     mesh.geometry.x[mesh.geometry.dofmaps[0], : nodes.dim] += moves.take(nodes.cells, axis=0)
     lags = (wanted - moves) * bound[:, None]
     data |= nodes.displacement(lags)
@@ -54,14 +56,14 @@ class _Cells:
     def __init__(self, nodes: Nodes, volumes: np.ndarray) -> None:
         self._nodes, self._cells, self._volumes = nodes, nodes.cells, volumes
 
-    def pushed(self, moves: np.ndarray, free: np.ndarray) -> np.ndarray:
-        """Let the free vertices of squeezed cells yield, and then those of their neighbours."""
+    def pushed(self, moves: np.ndarray, free: np.ndarray, least: float) -> np.ndarray:
+        """Let the free vertices of cells below a share yield, and then their neighbours'."""
         nodes, dim = self._nodes, self._nodes.dim
         changed, freedom = moves.any(axis=1), None
         for _ in range(_PUSHES):
             cells, corners, units = self._around(changed, moves)
             shares = signed_volumes(corners) / units
-            low = shares < SQUEEZED
+            low = shares < least
             if not any_rank(nodes.comm, low.any()):
                 break
             freedom = nodes.freedom(free) if freedom is None else freedom
@@ -69,7 +71,7 @@ class _Cells:
             allowed = np.einsum("cvij,cvj->cvi", freedom[cells], slopes)
             # The second term keeps the step short where the free directions hardly help.
             steepness = (allowed**2).sum(axis=(1, 2)) + 0.02 * (slopes**2).sum(axis=(1, 2))
-            steps = allowed * ((_RELIEVED - shares[low]) / steepness)[:, None, None]
+            steps = allowed * ((1.6 * least - shares[low]) / steepness)[:, None, None]
             # The longest step each way, which unlike a sum does not depend on the cells' order.
             extremes = np.zeros((len(moves), 2 * dim))
             np.maximum.at(extremes, cells, np.concatenate([steps, -steps], axis=2))
