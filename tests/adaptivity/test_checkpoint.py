@@ -3,6 +3,7 @@
 import os
 import signal
 import time
+from dataclasses import replace
 
 from mpi4py import MPI
 
@@ -16,7 +17,8 @@ from mesh_checks import WORLD, cell_set, corners, group_measures, owned, unstruc
 
 import dolfinx_fosls as fosls
 from dolfinx_fosls.adaptivity import read_checkpoint
-from dolfinx_fosls.adaptivity.checkpoint import _describe, _element
+from dolfinx_fosls.adaptivity.checkpoint import CHECKPOINT, _describe, _element
+from dolfinx_fosls.adaptivity.row_file import read_rows, write_rows
 
 POISSON = fosls.Poisson(f=1.0)
 
@@ -36,6 +38,18 @@ def problem_on(domain):
 def run_on(comm, dim, **options):
     domain = unstructured(dim, comm, size=8)
     return fosls.adapt(problem_on(domain), domain, **options)
+
+
+def test_resumes_from_version_2(path):
+    expected = fosls.adapt(POISSON, fosls.l_shape(), max_levels=3)
+    fosls.adapt(POISSON, fosls.l_shape(), max_levels=2, checkpoint=path)
+    contents = read_rows(WORLD, path, CHECKPOINT)
+    for key in ("edge_groups", "point_groups", "projections"):
+        del contents.entries["state"][key]
+    second = replace(CHECKPOINT, migrations=CHECKPOINT.migrations[:1])
+    write_rows(WORLD, path, second, contents.arrays, contents.entries["state"])
+    run = fosls.adapt(POISSON, fosls.l_shape(), max_levels=3, checkpoint=path, resume=True)
+    assert cell_set(run.solution.domain) == cell_set(expected.solution.domain)
 
 
 def values_by_cell(domain, function):

@@ -54,7 +54,7 @@ class GapError:
             sharpest = np.ptp(domain.bounding_box, axis=0).max() / stated.reach
         # The two halves of the energy differ by the relative distance from a resonance.
         apart = abs(energy - 2 * domain.comm.allreduce(self._inertia().sum()))
-        return max(1.0, min(energy / (apart or 1.0), sharpest) / domain.dim)
+        return max(1.0, min(energy / (apart or 1.0), sharpest))
 
 
 def system_energy(integrals: CellIntegrals) -> Integral:
