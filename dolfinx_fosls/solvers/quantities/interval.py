@@ -87,9 +87,7 @@ class Interval:
         self.is_flux = isinstance(request, Flux) and request.field == "sigma"
         is_mean = isinstance(request, Mean) and request.field == "u"
         is_diffusion = discretization.formulation.diffusion is not None
-        if not (is_diffusion and (self.is_flux or is_mean)) or getattr(
-            self.domain, "has_gap", False
-        ):
+        if not (is_diffusion and (self.is_flux or is_mean)) or self.domain.has_gap:
             raise NoGuarantee
         self._data_degree = self.degree + _RICHER if discretization.context.has_samples else None
         if self._data_degree:

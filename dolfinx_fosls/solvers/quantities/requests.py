@@ -171,7 +171,7 @@ class PointValue(Request):
         )
         depth = barycentric(reference).min(axis=1)
         # A point of a curved boundary may lie between a cell and the true shape.
-        gaps = getattr(domain, "gaps", None)
+        gaps = domain.gaps
         allowed = _IN_CELL + (1.1 * gaps.distance / sizes.height if gaps else 0)
         depth = np.where(depth >= -allowed, np.minimum(depth, 0), -np.inf)
         best = domain.comm.allreduce(depth.max(initial=-np.inf), op=MPI.MAX)

@@ -13,6 +13,7 @@ from dolfinx_fosls.problems.forms.compiler import compile_expression, integrate
 from dolfinx_fosls.problems.forms.discretization import Discretization
 from dolfinx_fosls.problems.forms.symbolic import Expr, is_zero, linear_part
 from dolfinx_fosls.solvers.equations import Forms
+from dolfinx_fosls.solvers.measuring.gap import system_energy
 from dolfinx_fosls.solvers.minimiser import Minimiser
 from dolfinx_fosls.solvers.quantities.loads import adjoint_loads
 from dolfinx_fosls.solvers.quantities.requests import Flux, Integral, Request
@@ -46,7 +47,7 @@ def estimate(
     integral = request.integral(higher, higher.views[name])
     test = higher.formulation.fields[name].view(ufl.TestFunction(higher.spaces[name]))
     errors, energies = _cell_errors(better, forms), _cell_energies(forms)
-    volumes, true_shape = higher.context.sizes.volume, getattr(solution.domain, "gaps", None)
+    volumes, true_shape = higher.context.sizes.volume, solution.domain.gaps
     gaps = true_shape.volume / volumes if true_shape else np.zeros(len(volumes))
     bars, shares = [], np.zeros(len(errors))
     for load in adjoint_loads(higher, name, integral.forms(test)):
@@ -111,12 +112,9 @@ def _cell_errors(solution: Solution, forms: Forms) -> np.ndarray:
 
 
 def _cell_energies(forms: Forms) -> np.ndarray:
-    """The norms of u on the owned cells; for a System, of each field's part in the residuals."""
-    if meter := forms.estimator.meter:
-        return np.sqrt(meter.parts[0].energy())
-    functions = forms.discretization.functions
-    parts = [term for name, f in functions.items() for term in _operator(forms, {name: f})]
-    return np.sqrt(forms.estimator.integrals.of_squares(parts)()) if parts else np.zeros(0)
+    """The norms of u on the owned cells."""
+    meter = forms.estimator.meter
+    return np.sqrt((meter.parts[0].energy if meter else system_energy(forms.estimator.integrals))())
 
 
 def _operator(forms: Forms, values: Mapping[str, fem.Function]) -> list[Expr]:
