@@ -38,12 +38,14 @@ nav:
       - conditions.md
       - custom_systems.md
       - error.md
+      - quantities.md
       - conservative.md
       - solvers.md
       - adaptivity.md
       - plots.md
   - PDEs:
       - pdes/poisson.md
+      - pdes/convection.md
       - pdes/helmholtz.md
       - pdes/elasticity.md
       - pdes/maxwell.md

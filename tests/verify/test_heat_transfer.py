@@ -118,7 +118,7 @@ def test_the_loss_is_the_squared_estimate(options):
     problem = fosls.Poisson(1.0, bcs=bcs, conservative=False, **options)
     solution = fosls.solve(problem, fosls.rectangle(4))
     loss = fosls.LeastSquaresLoss(problem, solution.domain)
-    coefficients = loss.coefficients(solution).requires_grad_()
+    coefficients = loss.from_solution(solution).requires_grad_()
     value = loss(coefficients)
     assert value.item() == pytest.approx(solution.estimate**2, rel=1e-10)
     assert torch.autograd.grad(value, coefficients)[0].abs().max() < 1e-9
