@@ -73,12 +73,6 @@ def test_the_plain_functional_lets_go_of_the_outlet_too():
     assert np.abs(u - exact(x))[x[0] < 0.08].max() < 5e-3
 
 
-def test_a_flow_with_no_condition_at_its_inlet_warns():
-    problem = fosls.Poisson(1.0, 1e-3, b=(1.0, 0.0), bcs=[fosls.Dirichlet(0.0, on="right")])
-    with pytest.warns(fosls.FoslsWarning, match="give u at the inlet"):
-        fosls.solve(problem, fosls.rectangle(8), degree=2)
-
-
 @pytest.mark.parametrize("solver", ["direct", "iterative"])
 @pytest.mark.parametrize("thiele", [0.01, 5.0, 200.0])
 def test_a_sealed_reactor_fed_through_one_wall(thiele, solver):
@@ -130,6 +124,7 @@ def test_the_loss_is_the_squared_estimate(options):
         ({"c": -1.0}, "use Helmholtz"),
         ({"b": (1.0, 0.0, 0.0)}, "shape"),
         ({"b": (1.0, 0.0), "bcs": []}, "up to a constant"),
+        ({"b": (1e3, 0.0), "bcs": [fosls.Dirichlet(0.0, on="right")]}, "give u at the inlet"),
         ({"bcs": [fosls.Robin(0.0)]}, "h must be positive"),
         ({"bcs": [fosls.Robin(lambda x: x[0] - 0.5)]}, "h must be positive"),
         ({"axisymmetric": True, "bcs": [fosls.Dirichlet(1.0, on="left")]}, "on the axis"),

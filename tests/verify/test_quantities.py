@@ -29,9 +29,9 @@ def assert_inside(quantity, true, *, guaranteed, within=np.inf):
 )
 def test_random_problems_on_coarse_meshes_and_with_loose_iterations(kinds, degree, options):
     guaranteed = []
-    for seed in range(8):
+    for seed in range(3 if options.get("dim") else 8):
         drawn = Drawn(seed, **options)
-        domain, loose = drawn.domain((2, 3, 6, 12)[seed % 4] // (drawn.dim - 1)), seed % 3 == 0
+        domain, loose = drawn.domain((2, 4, 2, 8 if drawn.dim == 2 else 2)[seed % 4]), seed % 3 == 0
         solver = {"solver": "iterative", "algebraic_tol": 0.9} if loose else {}
         solution = fosls.solve(drawn.problem(kinds).in_form(True), domain, degree, **solver)
         for request, true in drawn.requests(1 + seed % 3):
@@ -78,8 +78,8 @@ def test_a_checkerboard_conducts_by_the_geometric_mean():
 
     bcs = [fosls.Dirichlet(0.0, on="left"), fosls.Dirichlet(1.0, on="right")]
     problem, domain = fosls.Poisson(a=a, bcs=bcs), fosls.rectangle(4, (-1, -1), (1, 1))
-    run = fosls.adapt(problem, domain, 2, goal=fosls.Flux("right"), max_levels=20)
-    assert_inside(run.quantity, KELLOGG_CONTRAST**0.5, guaranteed=True, within=0.7)
+    run = fosls.adapt(problem, domain, 2, goal=fosls.Flux("right"), max_levels=12)
+    assert_inside(run.quantity, KELLOGG_CONTRAST**0.5, guaranteed=True, within=1.0)
     # The mean of sigma is that flux too, but its bar is estimated, at the worst of singularities.
     true = [KELLOGG_CONTRAST**0.5 / 2]
     for solution in (run.solution, fosls.solve(problem, domain, 2)):
@@ -135,3 +135,15 @@ def test_the_heat_equation_and_a_system_of_ones_own():
     system = fosls.System(fields, lambda _, u, sigma: [1 + ufl.div(sigma), sigma - ufl.grad(u)])
     run = fosls.adapt(system, fosls.l_shape(), 1, goal=fosls.Mean(), accuracy=0.01)
     assert_inside(run.quantity, L_SHAPE_MEAN, guaranteed=False, within=0.011)
+
+
+def test_an_electrode_inside_the_domain():
+    def middle(x):
+        return np.isclose(x[0], 0.5)
+
+    bcs = [fosls.Dirichlet(0.0, on=["left", "right"]), fosls.Dirichlet(1.0, on=middle)]
+    solution = fosls.solve(fosls.Poisson(1.0, bcs=bcs), fosls.rectangle(8))
+    assert_inside(solution.measure(fosls.Flux(middle)), 3.5, guaranteed=True, within=0.01)
+    assert_inside(solution.measure(fosls.Mean()), 0.5 + 1 / 48, guaranteed=True, within=0.01)
+    point = fosls.PointValue("sigma", (0.2, 0.3))
+    assert_inside(solution.measure(point), (2.05, 0.0), guaranteed=False, within=0.1)

@@ -124,24 +124,27 @@ class Transport:
                 )
             ]
 
-        def layer_flux(facets: np.ndarray, u: Expr, **_: Expr) -> list[Term]:
-            outflow, domain = ufl.dot(self.b, self.normal), context.domain
+        def layer_flux(facets: np.ndarray, u: Expr, sigma: Expr) -> list[Term]:
+            """What the weak form lets out there, and what the flow loses in the layer."""
+            conducted = ufl.dot(self.a.value * ufl.grad(u) - sigma, self.normal)
+            rate = self._penalty + ufl.dot(self.b, self.normal)
+            parts = [(o.value, np.intersect1d(facets, o.facets)) for o in self.outlets]
             return [
-                (outflow * (o.value - u), facet_measure(domain, np.intersect1d(facets, o.facets)))
-                for o in self.outlets
+                (conducted + rate * (value - u), facet_measure(context.domain, part))
+                for value, part in parts
             ]
 
         # At an outlet neither field is held, so integrating by parts leaves a term there.
         conjugates = None if self.outlets else ("sigma", "u")
         peclet = self.speed * length / self.a.low
-        findings = Findings(may_hide_error=True, objection=self._objection(peclet))
+        self._require_inlet(peclet)
         return Formulation(
             fields,
             residuals,
             Traits(self.a.contrast, length, peclet=peclet),
             error,
             conservative=Constrained(objective, laws, conjugates) if conserves else None,
-            review=lambda _: findings,
+            review=lambda _: Findings(may_hide_error=True),
             axisymmetric=self.coordinates.axisymmetric,
             layer_flux=layer_flux,
         )
@@ -214,16 +217,15 @@ class Transport:
                 outlets.append(_Outlet(value, thin, facet_measure(context.domain, thin)))
         return replace(boundary, dirichlet=held), outlets
 
-    def _objection(self, peclet: float) -> str | None:
+    def _require_inlet(self, peclet: float) -> None:
         boundary = self.diffusion.boundary
         if peclet < _UPSTREAM_REACH or self.c.high > 0 or not self._enters(boundary.neumann):
-            return None
-        if self._enters(boundary.dirichlet + boundary.impedance):
-            return None
-        return (
-            "the flow enters only where u has no Dirichlet or Robin condition, so its level is "
-            f"all but undetermined at the Peclet number {peclet:.3g}; give u at the inlet"
-        )
+            return
+        if not self._enters(boundary.dirichlet + boundary.impedance):
+            raise InputError(
+                "the flow enters only where u has no Dirichlet or Robin condition, so its level "
+                f"is all but undetermined at the Peclet number {peclet:.3g}; give u at the inlet"
+            )
 
     def _enters(self, conditions: Sequence[Condition]) -> bool:
         facets = np.concatenate([np.zeros(0, np.int32), *(c.on.indices for c in conditions)])

@@ -195,7 +195,8 @@ def _coordinates(discretization: Discretization) -> Coordinates:
 
 
 def _facets(context: Context, request: Flux | Mean) -> np.ndarray:
-    facets = context.domain.facets(request.on)
+    domain, on = context.domain, request.on
+    facets = domain.facets() if on is None else domain.entities(on, domain.dim - 1)[1]
     if not any_rank(context.domain.comm, len(facets)):
         raise InputError(f"the {type(request).__name__} on {request.on!r} selects no facet")
     return facets

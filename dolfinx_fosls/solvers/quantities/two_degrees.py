@@ -20,8 +20,9 @@ from dolfinx_fosls.solvers.quantities.requests import Flux, Integral, Request
 from dolfinx_fosls.solvers.quantities.result import Quantity
 from dolfinx_fosls.solvers.solution import Solution
 
-# At a strong singularity, the next degree shows only a part of the adjoint's error.
 _SAFETY = 2.0
+# Of the share of a cell's error that remains at the next degree.
+_MOST_REMAINING = 0.97
 _ROUNDING = 1e3 * np.finfo(float).eps
 _CELLS_AT_ONCE = 20_000
 
@@ -49,18 +50,24 @@ def estimate(
     errors, energies = _cell_errors(better, forms), _cell_energies(forms)
     volumes, true_shape = higher.context.sizes.volume, solution.domain.gaps
     gaps = true_shape.volume / volumes if true_shape else np.zeros(len(volumes))
+    own_errors = _cell_errors(solution, forms)
+    # Where the next degree gains little, at a singularity, it shows as little of the adjoint's error.
+    remaining = np.minimum(errors / np.where(own_errors > 0, own_errors, np.inf), _MOST_REMAINING)
+    errors = errors / np.sqrt(1 - remaining**2)
     bars, shares = [], np.zeros(len(errors))
     for load in adjoint_loads(higher, name, integral.forms(test)):
         rough, whole = _dual_norms(forms, minimiser.respond(load), solution.degree)
         # The body beyond a cell's straight facet would add its own energy.
         beyond = gaps * whole * energies
         bars.append(_total(solution, (_SAFETY * errors + _ROUNDING * energies) * rough + beyond))
-        shares += _cell_errors(solution, forms) * rough + beyond
+        shares += own_errors * rough + beyond
     bar = np.reshape(bars, value.shape) if name == request.field else scale * np.linalg.norm(bars)
     missing = _total(solution, gaps * volumes) / _total(solution, volumes)
-    error = np.maximum(np.abs(value - before), bar) + (missing + _ROUNDING) * np.abs(value)
+    error = np.maximum(np.abs(value - before), bar) + (_SAFETY * missing + _ROUNDING) * np.abs(
+        value
+    )
     if not any_rank(solution.domain.comm, shares.any()):  # The value is data, or exact.
-        shares = _cell_errors(solution, forms) ** 2
+        shares = own_errors**2
     as_given: Any = np.asarray if value.shape else float
     return Quantity(as_given(value), as_given(error), False), shares
 
