@@ -51,7 +51,7 @@ def estimate(
     volumes, true_shape = higher.context.sizes.volume, solution.domain.gaps
     gaps = true_shape.volume / volumes if true_shape else np.zeros(len(volumes))
     own_errors = _cell_errors(solution, forms)
-    # Where the next degree gains little, at a singularity, it shows as little of the adjoint's error.
+    # At a singularity the next degree gains little, and shows as little of the adjoint's error.
     remaining = np.minimum(errors / np.where(own_errors > 0, own_errors, np.inf), _MOST_REMAINING)
     errors = errors / np.sqrt(1 - remaining**2)
     bars, shares = [], np.zeros(len(errors))
