@@ -5,7 +5,7 @@ import pytest
 from curved_cases import block, cylinder, mapped
 
 import dolfinx_fosls as fosls
-from dolfinx_fosls import Dirichlet, Elasticity, Neumann, PointValue, Pressure, Robin, Slip
+from dolfinx_fosls import Elasticity, Neumann, PointValue, Pressure, Robin, Slip
 
 pytestmark = [
     pytest.mark.filterwarnings("error::dolfinx_fosls.FoslsWarning"),

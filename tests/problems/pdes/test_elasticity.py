@@ -5,7 +5,7 @@ import pde_cases as cases
 import pytest
 
 import dolfinx_fosls as fosls
-from dolfinx_fosls import Dirichlet, Elasticity, Neumann, Pressure, Robin, Slip
+from dolfinx_fosls import Dirichlet, Elasticity, Neumann, Pressure, Slip
 
 pytestmark = pytest.mark.filterwarnings("error::dolfinx_fosls.FoslsWarning")
 
