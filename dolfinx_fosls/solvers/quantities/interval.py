@@ -16,7 +16,6 @@ from dolfinx_fosls.mesh.functions import function_space, new_function
 from dolfinx_fosls.mesh.groups import shared_values
 from dolfinx_fosls.problems.boundary.conditions import Dirichlet, Neumann
 from dolfinx_fosls.problems.boundary.cutting import restore
-from dolfinx_fosls.problems.boundary.cutting import restore
 from dolfinx_fosls.problems.boundary.essential import constrain
 from dolfinx_fosls.problems.data.context import Context
 from dolfinx_fosls.problems.forms.compiler import compile_forms

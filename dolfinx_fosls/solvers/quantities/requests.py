@@ -63,6 +63,10 @@ class Request(ABC):
     def integral(self, discretization: Discretization, field: Expr) -> Integral:
         """For that field on this mesh. Collective."""
 
+    def shift(self, discretization: Discretization, field: Expr) -> Any:
+        """How much the value changes if the cells move onto a curved shape. Collective."""
+        return 0.0
+
 
 @dataclass(frozen=True, eq=False)
 class Flux(Request):
@@ -158,6 +162,15 @@ class PointValue(Request):
         weight.x.scatter_forward()
         return Integral(weight, ufl.dx)
 
+    def shift(self, discretization: Discretization, field: Expr) -> Any:
+        domain = discretization.domain
+        if domain.gaps is None:
+            return 0.0
+        cells, _ = self._place(discretization.context)
+        distance = domain.comm.allreduce(domain.gaps.distance[cells].max(initial=0), op=MPI.MAX)
+        slopes = integrate(domain.mesh, self.integral(discretization, field).forms(ufl.grad(field)))
+        return distance * np.linalg.norm(slopes.reshape(*field.ufl_shape, -1), axis=-1)
+
     def _place(self, context: Context) -> tuple[np.ndarray, np.ndarray]:
         """The owned cells that hold the point, and its reference coordinates in them."""
         domain, sizes = context.domain, context.sizes
@@ -196,7 +209,7 @@ def _coordinates(discretization: Discretization) -> Coordinates:
 
 def _facets(context: Context, request: Flux | Mean) -> np.ndarray:
     domain, on = context.domain, request.on
-    facets = domain.facets() if on is None else domain.entities(on, domain.dim - 1)[1]
+    facets = domain.facets() if on is None else domain.entities(on, dim=domain.dim - 1)[1]
     if not any_rank(context.domain.comm, len(facets)):
         raise InputError(f"the {type(request).__name__} on {request.on!r} selects no facet")
     return facets

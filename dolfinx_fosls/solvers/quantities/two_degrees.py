@@ -66,6 +66,7 @@ def estimate(
     error = np.maximum(np.abs(value - before), bar) + (_SAFETY * missing + _ROUNDING) * np.abs(
         value
     )
+    error += _SAFETY * request.shift(higher, _field(better, higher, request.field))
     if not any_rank(solution.domain.comm, shares.any()):  # The value is data, or exact.
         shares = own_errors**2
     as_given: Any = np.asarray if value.shape else float
@@ -76,14 +77,18 @@ def computed_value(
     solution: Solution, discretization: Discretization, request: Request
 ) -> np.ndarray:
     """That of the solution's own fields. Collective."""
-    kinds, function = discretization.formulation.fields, solution[request.field]
-    field = kinds[request.field].view(function) if request.field in kinds else function
+    field = _field(solution, discretization, request.field)
     integral = request.integral(discretization, field)
     value = integrate(discretization.mesh, integral.forms(field))
     layers = discretization.formulation.layer_flux
     if layers and isinstance(request, Flux) and request.field == "sigma":
         value += _through_layers(discretization, integral, solution.fields)
     return value.reshape(integral.integrand(field).ufl_shape)
+
+
+def _field(solution: Solution, discretization: Discretization, name: str) -> Expr:
+    kind = discretization.formulation.fields.get(name)
+    return kind.view(solution[name]) if kind else solution[name]
 
 
 def _through_layers(
