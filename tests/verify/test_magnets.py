@@ -1,5 +1,7 @@
 """Permeability and magnetostatics, against closed forms and Galerkin's method."""
 
+from dataclasses import replace
+
 from mpi4py import MPI
 
 import magnets
@@ -112,3 +114,23 @@ def test_adapt_the_network_and_the_loss_follow():
     expected = solution["B"].eval(centres, solution.domain.cells())
     found = fosls.to_torch(solution["B"])(centres).detach().numpy()
     np.testing.assert_allclose(found, expected, atol=1e-10 * np.abs(expected).max())
+
+
+@pytest.mark.parallel
+def test_a_wire_needs_a_way_back_even_with_ranks_that_have_no_cells():
+    problem, domain = fosls.Maxwell((0, 0, 2.0), 0, mu=VACUUM), fosls.box(1)
+    with pytest.raises(fosls.InputError, match="100% of it does not close"):
+        fosls.solve(replace(problem, bcs=[fosls.Dirichlet(0, ["top", "bottom"])]), domain)
+    strength = fosls.solve(problem, domain)["H"]
+    assert integral(domain, ufl.curl(strength)[2] * ufl.dx) == pytest.approx(2, rel=0.01)
+
+
+def test_a_control_takes_a_permeability_but_no_insulator():
+    def cost(factor):
+        state = fosls.Maxwell(0, 2.0 / factor, mu=factor)
+        problem = fosls.OptimalControl(state, (1.0, 0, 0), 0.01 * factor**2)
+        return fosls.solve(problem, fosls.box(3)).cost
+
+    assert cost(1e-6) == pytest.approx(cost(1.0), rel=1e-6)
+    with pytest.raises(fosls.UnsupportedError, match="c = 0"):
+        fosls.solve(fosls.OptimalControl(fosls.Maxwell(0, 0), (1.0, 0, 0), 1.0), fosls.box(1))
