@@ -13,10 +13,10 @@ import dolfinx_fosls as fosls
 L_SHAPE_MEAN = 0.2140758027 / 3
 
 
-def assert_inside(quantity, true, *, guaranteed, within=np.inf):
+def assert_inside(quantity, true, *, guaranteed, within=None):
     assert quantity.guaranteed == guaranteed
     assert np.all(np.abs(quantity.value - true) <= quantity.error)
-    assert np.linalg.norm(quantity.error) <= within * np.linalg.norm(true)
+    assert within is None or np.linalg.norm(quantity.error) <= within * np.linalg.norm(true)
 
 
 @pytest.mark.parametrize(
