@@ -10,9 +10,11 @@ from dolfinx_fosls.common.parallel import any_rank
 from dolfinx_fosls.mesh.curved.nodes import Nodes
 from dolfinx_fosls.mesh.curved.untangling import SQUEEZED, signed_volumes, volume_slopes
 from dolfinx_fosls.mesh.patch import Patch, edge_numbers, edges
+from dolfinx_fosls.mesh.sizes import CellSizes
 
 # Shares of a cell's natural volume, as in `untangling`.
 _ROOMY, _FOLDED = 0.4, 0.05
+_THIN, _RINGS = 0.1, 2
 _ITERATIONS, _TOLERANCE = 1000, 1e-9
 
 
@@ -34,8 +36,9 @@ def inner_bulges(mesh: dolfinx.mesh.Mesh, data: dict[str, np.ndarray]) -> np.nda
         return nodes.combined(found, np.maximum) & free
 
     bent = nodes.combined(bulges.any(axis=1), np.maximum)
-    if any_rank(nodes.comm, (cramped(bent & ~free, bulges) & ~bent).any()):
-        bulges += _harmonic(nodes, bulges, free & ~bent)
+    in_the_way = cramped(bent & ~free, bulges) & ~bent
+    if any_rank(nodes.comm, in_the_way.any()):
+        bulges += _harmonic(nodes, bulges, _nearby(nodes, in_the_way) & free & ~bent)
     kept = changed = ~free
     while any_rank(nodes.comm, changed.any()):
         changed = cramped(changed, bulges * kept[:, None]) & ~kept
@@ -89,13 +92,29 @@ def _shares(
     return tangent / np.copysign(volumes, signed_volumes(corners))[:, None]
 
 
+def _nearby(nodes: Nodes, found: np.ndarray) -> np.ndarray:
+    """The edges within a few cells of those found, not counting thin cells."""
+    lines, sizes = nodes.of_cells[:, nodes.dim + 1 :], CellSizes(nodes.mesh)
+    thin, rings, count = lines[sizes.height < _THIN * sizes.diameter], 0, None
+    while rings < _RINGS:
+        before, count = count, nodes.comm.allreduce(int(found.sum()))
+        crossed, rings = (lines, rings + 1) if count == before else (thin, rings)
+        found[crossed[found.take(crossed).any(axis=1)]] = True
+        nodes.combined(found, np.maximum)
+    return found
+
+
 def _harmonic(nodes: Nodes, bulges: np.ndarray, free: np.ndarray) -> np.ndarray:
     """Bulges of the free edges that give the displacement the least gradient.
 
     That is nearly constant across thin cells. Conjugate gradients need about as many steps as
     there are layers of those.
     """
-    lines, stiffness = nodes.of_cells[:, nodes.dim + 1 :], _stiffness(nodes.points[nodes.cells])
+    rows = np.flatnonzero(free.take(nodes.of_cells).any(axis=1))
+    lines, stiffness = (
+        nodes.of_cells[rows, nodes.dim + 1 :],
+        _stiffness(nodes.points[nodes.cells[rows]]),
+    )
     freedom, owned = nodes.freedom(free), nodes.owned()
 
     def summed(values: np.ndarray) -> np.ndarray:
@@ -110,7 +129,7 @@ def _harmonic(nodes: Nodes, bulges: np.ndarray, free: np.ndarray) -> np.ndarray:
         return float(nodes.comm.allreduce(np.einsum("n,ni,ni->", owned, a, b)))
 
     diagonal = summed(np.einsum("cii->ci", stiffness)[:, :, None])
-    diagonal[diagonal == 0] = 1  # at the vertices
+    diagonal[diagonal == 0] = 1  # where nothing moves
     result, residual = np.zeros_like(bulges), -forces(bulges)
     direction = residual / diagonal
     first = size = dot(residual, direction)

@@ -33,7 +33,7 @@ class Nodes:
     """
 
     def __init__(self, mesh: dolfinx.mesh.Mesh, data: dict[str, np.ndarray]) -> None:
-        self.comm, self.data = mesh.comm, data
+        self.mesh, self.comm, self.data = mesh, mesh.comm, data
         self.dim = dim = mesh.topology.dim
         self.cells, lines = owned_cell_entities(mesh, 0), owned_cell_entities(mesh, 1)
         self.num_vertices = num_local(mesh, 0)

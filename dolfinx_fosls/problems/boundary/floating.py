@@ -8,6 +8,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 
+from mpi4py import MPI
+
 import numpy as np
 import scipy.linalg
 import ufl
@@ -17,6 +19,7 @@ from dolfinx_fosls.common.parallel import any_rank
 from dolfinx_fosls.errors import InputError, warn
 from dolfinx_fosls.mesh.connectivity import every_part_touches
 from dolfinx_fosls.mesh.functions import function_space, new_function
+from dolfinx_fosls.mesh.sizes import CellSizes
 from dolfinx_fosls.problems.boundary.conditions import Boundary, facets_of
 from dolfinx_fosls.problems.boundary.essential import facet_measure, normal_flux
 from dolfinx_fosls.problems.boundary.locating import as_text
@@ -189,6 +192,7 @@ class FreeBody:
                 lack += f" and a moment of {as_text(moment)} about {as_text(motions.centres[part])}"
         what = "the loads" if self._shape else "the source and the flux through the boundary"
         state = f"{motions.name(part)} has no Dirichlet condition"
+        shares -= self._lost_to_gaps()
         if shares[part] > _MOST_IMBALANCE:
             raise InputError(
                 f"{state}, so {what} must balance, but they leave {lack}; hold it somewhere, or "
@@ -198,6 +202,14 @@ class FreeBody:
             warn(f"{state}, and {what} leave {lack}, which was spread over it to balance them")
         elif not self._is_free.all():
             warn(f"{state}, so its mean was set to zero; are the parts meant to be joined?")
+
+    def _lost_to_gaps(self) -> float:
+        """About the most of a load that straight facets miss, which `relative_error` counts."""
+        gaps, sizes = self._domain.gaps, CellSizes(self._domain.mesh)
+        if gaps is None:
+            return 0.0
+        angles = 8 * gaps.distance / sizes.diameter
+        return float(self._domain.comm.allreduce(angles.max(initial=0), MPI.MAX) ** 2 / 4)
 
     @property
     def _density(self) -> Expr:

@@ -5,6 +5,7 @@ import ufl
 from ufl.algorithms import expand_derivatives
 
 from dolfinx_fosls.problems.forms.formulation import EnergyError
+from dolfinx_fosls.problems.forms.residuals import split_measures
 from dolfinx_fosls.problems.spaces import H1
 from dolfinx_fosls.solvers.measuring.cell_integrals import CellIntegrals, Integral
 
@@ -27,10 +28,14 @@ class GapError:
         self._discretization = discretization = integrals.discretization
         self._stated, self._gaps = stated, discretization.domain.gaps
         self._inertia: Integral | None = None
-        oscillates = discretization.formulation.traits.oscillatory
-        if self._gaps and stated and stated.pollution and oscillates:
-            _, inertia, *_ = stated.energy(discretization.views[stated.name])
-            self._inertia = integrals.of_squares([inertia])
+        self._on_walls: Integral | None = None
+        if self._gaps and stated:
+            terms = stated.energy(discretization.views[stated.name])
+            # What a wall stores, as under a Robin condition, has no gradient to change.
+            on_walls = [t for t in split_measures(terms) if t[1].integral_type() != "cell"]
+            self._on_walls = integrals.of_squares(on_walls)
+            if stated.pollution and discretization.formulation.traits.oscillatory:
+                self._inertia = integrals.of_squares(terms[1:2])
 
     def squares(self, energy: np.ndarray) -> np.ndarray:
         """Given the energy in each owned cell."""
@@ -39,7 +44,8 @@ class GapError:
             return np.zeros_like(energy)
         sums = np.array([energy.sum(), gaps.volume.sum(), sizes.volume.sum()])
         whole, lacking, volume = self._discretization.domain.comm.allreduce(sums)
-        ripple = gaps.distance / sizes.height * gaps.volume / sizes.volume * energy
+        within = np.maximum(energy - self._on_walls(), 0) if self._on_walls else energy
+        ripple = gaps.distance / sizes.height * gaps.volume / sizes.volume * within
         return ripple + whole * self._detuning(whole) ** 2 * lacking * gaps.volume / volume**2
 
     def _detuning(self, energy: float) -> float:
