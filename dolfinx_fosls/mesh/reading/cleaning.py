@@ -119,7 +119,7 @@ def clean(raw: RawMesh, *, curved: bool = False, merge: Merge = None) -> CleanMe
             "it names groups, but no element is in one "
             "(Gmsh's format 2.2 loses them with Mesh.SaveAll=1; use 4.1)"
         )
-    add_node_sets(mesh, node_sets, boundary[:, :-1], whole)
+    add_node_sets(mesh, node_sets, raw.node_set_numbers, boundary[:, :-1], whole)
     if merge is not False:
         raw.warnings += describe_cuts(points, boundary, [rows for *_, rows in mesh.facet_groups])
     higher = [b for b in blocks if b.dim == dim and b.nodes.shape[1] > b.shape.corners]

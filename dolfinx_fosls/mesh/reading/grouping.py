@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dolfinx_fosls.mesh.arrays import Group
-from dolfinx_fosls.mesh.cells.simplices import find_rows, marks
+from dolfinx_fosls.mesh.cells.simplices import find_rows, marks, unique_rows
 from dolfinx_fosls.mesh.cells.splitting import Cells
 from dolfinx_fosls.mesh.reading.raw import NO_GROUP, Ints
 
@@ -39,13 +39,18 @@ def tagged_groups(
 
 
 def add_node_sets(
-    mesh: "CleanMesh", node_sets: Mapping[str, Ints], boundary: Ints, whole: Cells
+    mesh: "CleanMesh",
+    node_sets: Mapping[str, Ints],
+    numbers: Mapping[str, int],
+    boundary: Ints,
+    whole: Cells,
 ) -> None:
-    """Add each set as the boundary facets that it spans, or failing those as points.
+    """Add each set as the boundary facets that it spans, or failing those as edges or points.
 
     Args:
         mesh: The simplices, with the groups that they have so far.
         node_sets: Rows of the points, by name.
+        numbers: The file's own numbers for them, if it has any.
         boundary: The corners of the boundary facets.
         whole: The cells before they were split.
     """
@@ -54,7 +59,14 @@ def add_node_sets(
     count, loose = len(mesh.points), {}
     faces = _quadrilaterals(whole, marks(count, boundary))
     regions = {name: rows for _, name, rows in mesh.cell_groups}
-    taken = {name for _, name, _ in mesh.facet_groups}
+    taken = {name for _, name, _ in mesh.facet_groups + mesh.edge_groups}
+
+    def number(name: str) -> int:
+        lower = mesh.facet_groups + mesh.edge_groups + mesh.point_groups
+        used = {own for own, _, _ in lower}
+        is_free = name in numbers and numbers[name] not in used
+        return numbers[name] if is_free else 1 + max([*used, *numbers.values()], default=0)
+
     for name, nodes in node_sets.items():
         inside = marks(count, nodes)
         # A set of all the nodes of a region with its name just stands for that region.
@@ -65,13 +77,25 @@ def add_node_sets(
         if len(partial := faces[inside[faces].sum(axis=1) == 3]):
             spanned = spanned[find_rows(spanned, partial[inside[partial]].reshape(-1, 3)) < 0]
         if len(spanned):
-            mesh.facet_groups.append((_spare_number(mesh.facet_groups), name, spanned))
+            own = number(name) if numbers else _spare_number(mesh.facet_groups)
+            mesh.facet_groups.append((own, name, spanned))
         else:
             loose[name] = np.flatnonzero(inside)[:, None]
     for name, nodes in loose.items():
-        if all(name != other for _, other, _ in mesh.point_groups):
-            lower = mesh.facet_groups + mesh.edge_groups + mesh.point_groups
-            mesh.point_groups.append((_spare_number(lower), name, nodes))
+        if any(name == other for _, other, _ in mesh.point_groups):
+            continue
+        if mesh.cells.shape[1] == 4 and len(edges := _chains(whole, marks(count, nodes))):
+            mesh.edge_groups.append((number(name), name, edges))
+        else:
+            mesh.point_groups.append((number(name), name, nodes))
+
+
+def _chains(whole: Cells, inside: np.ndarray) -> Ints:
+    """The cells' edges between nodes that are `inside`; none if they miss a corner that is."""
+    near = [(shape, corners[inside[corners].any(axis=1)]) for shape, corners in whole]
+    edges = np.concatenate([corners[:, shape.edges].reshape(-1, 2) for shape, corners in near])
+    spanned = edges[inside[edges].all(axis=1) & (edges[:, 0] != edges[:, 1])]
+    return unique_rows(spanned) if np.isin(edges[inside[edges]], spanned).all() else edges[:0]
 
 
 def _quadrilaterals(whole: Cells, outer: np.ndarray) -> Ints:

@@ -53,6 +53,7 @@ class RawMesh:
     # Named sets of rows of `points`; each stands for the boundary facets that it spans.
     node_sets: dict[str, Ints] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    node_set_numbers: dict[str, int] = field(default_factory=dict)  # kept where they are free
 
 
 class Numbering:
@@ -77,14 +78,6 @@ class Numbering:
         if not known.all():
             raise MeshError(f"{self._what} {labels[~known][0]} is used but not defined")
         return self._rows[places]
-
-
-def not_simplices(shapes: str) -> MeshError:
-    """The refusal of cells such as "quadrilaterals"."""
-    return MeshError(
-        f"it holds {shapes}, but only triangles and tetrahedra are supported; "
-        "mesh it again with those alone (in Gmsh: without Recombine)"
-    )
 
 
 def zero_is_no_group(tags: Ints) -> Ints:

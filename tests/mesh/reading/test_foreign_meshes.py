@@ -20,7 +20,7 @@ ROWS = (
     if SOURCES.exists()
     else []
 )
-CAUSES = {"mixedtriquad": "quadrilaterals", "cube": "hexahedra", "plane": "surface in 3D"}
+SPLIT = {"refuse_skfem_mixedtriquad.msh": 88, "refuse_gridapgmsh_cube.msh": 48}
 
 pytestmark = [pytest.mark.parallel, pytest.mark.filterwarnings("ignore:.*straightened")]
 
@@ -35,8 +35,9 @@ def solve_refine_solve(path, comm):
 @pytest.mark.parametrize("row", ROWS, ids=lambda row: row[0])
 def test_solve_refine_and_export(row, folder):
     path, count, measure, groups = SHARED_MESHES / row[0], int(row[6]), float(row[7]), row[8]
-    if path.name.startswith("refuse_"):
-        with pytest.raises(fosls.MeshError, match=CAUSES[path.stem.split("_")[-1]]):
+    count = SPLIT.get(path.name, count)
+    if path.name == "refuse_gridapgmsh_plane.msh":
+        with pytest.raises(fosls.MeshError, match="surface in 3D"):
             fosls.read_mesh(path)
         return
     domain, coarse, fine = solve_refine_solve(path, MPI.COMM_WORLD)

@@ -129,15 +129,9 @@ def test_facets_of_no_cell_are_reported(read):
     assert side(domain, 1) == approx((1, 1))
 
 
-CUBE = SQUARE | {label + 4: (x, y, 1) for label, (x, y, _) in SQUARE.items()}
-
-
 @pytest.mark.parametrize(
     ("nodes", "elements", "cause"),
     [
-        (SQUARE, [*HALVES, (3, 1, (1, 2, 3, 4))], "quadrilaterals"),
-        (CUBE, [(3, 1, (1, 2, 3, 4)), (4, 1, (1, 2, 3, 5)), (5, 1, range(1, 9))], "hexahedra"),
-        (CUBE, [(6, 1, (1, 2, 3, 5, 6, 7))], "prisms"),
         (SQUARE | {3: (1, 1, 1e-3)}, HALVES, "surface in 3D"),
         (SQUARE | {3: (0.5, 0, 0)}, HALVES, "degenerate"),
         (SQUARE, [(2, 1, (1, 2, 3)), (2, 1, (1, 4, 4))], "degenerate"),

@@ -1,0 +1,155 @@
+"""The nodes and elements of all scopes, as one mesh."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_fosls.errors import MeshError
+from dolfinx_fosls.mesh.reading import scanning
+from dolfinx_fosls.mesh.reading.abaqus.cards import Card, blank_separated, canonical
+from dolfinx_fosls.mesh.reading.abaqus.scopes import Scope, Scopes, cartesian
+from dolfinx_fosls.mesh.reading.abaqus.types import ElementType
+from dolfinx_fosls.mesh.reading.elements import Layout, unsupported
+from dolfinx_fosls.mesh.reading.raw import Block, Floats, Ints
+
+_GENERATORS = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY")
+
+
+@dataclass
+class Elements:
+    """Those of one type, with their keys."""
+
+    type: ElementType
+    keys: Ints
+    block: Block
+
+
+class Model:
+    """Nodes and elements.
+
+    Attributes:
+        points: The coordinates, in the order of the nodes' keys.
+        keys: The sorted keys of the nodes ("NSET") and of all elements ("ELSET").
+        elements: Those that are part of the mesh.
+        defined: The keys that each *NODE or *ELEMENT card defines, by its scope and its id.
+        warnings: About what was left out.
+    """
+
+    def __init__(self, scopes: Scopes) -> None:
+        self._scopes = scopes
+        self.defined: dict[tuple[Scope, int], Ints] = {}
+        self.warnings: list[str] = []
+        nodes: list[tuple[Ints, Floats]] = []
+        tables: dict[ElementType, list[Ints]] = {}
+        for scope in scopes.all:
+            system = None
+            for card in scope.cards:
+                if card.keyword in _GENERATORS:
+                    raise MeshError(
+                        f"*{card.keyword} is not supported; list all nodes and elements, as "
+                        "Abaqus/CAE does after importing the file"
+                    )
+                if card.keyword == "SYSTEM":
+                    system = card
+                elif card.keyword == "NODE":
+                    table = card.table(4)
+                    keys = scope.keys(scanning.integers(table[:, 0], "*NODE"))
+                    nodes.append((keys, scope.placed(cartesian(table[:, 1:], card, system))))
+                    self.defined[scope, id(card)] = keys
+                elif card.keyword == "ELEMENT":
+                    kind = ElementType.named(canonical(card.option("TYPE")))
+                    keys = scope.keys(_element_table(card, kind, scopes))
+                    tables.setdefault(kind, []).append(keys)
+                    self.defined[scope, id(card)] = keys[:, 0]
+        if not nodes or not tables:
+            raise MeshError(
+                "it has no *NODE or no *ELEMENT lines: it is truncated or holds no mesh"
+            )
+        self.keys = {"NSET": self._keep_nodes(*map(np.concatenate, zip(*nodes, strict=True)))}
+        by_type = {kind: np.concatenate(parts) for kind, parts in tables.items()}
+        self.keys["ELSET"] = keys = np.sort(np.concatenate([t[:, 0] for t in by_type.values()]))
+        if len(repeated := keys[1:][np.diff(keys) == 0]):
+            raise MeshError(f"element {scopes.describe(int(repeated[0]))} is defined twice")
+        self.elements = [own for entry in by_type.items() for own in self._elements(*entry)]
+        self.dim = max((own.block.dim for own in self.elements), default=0)
+        unknown = Counter({k.name: len(t) for k, t in by_type.items() if not k.is_known})
+        if +unknown and self.dim < 2:
+            raise unsupported(f"elements of type {unknown.most_common(1)[0][0]}")
+        for name, count in (+unknown).items():
+            self.warnings.append(f"its {count} elements of the unknown type {name} were left out")
+
+    def rows(self, keys: Ints) -> Ints:
+        """The rows of `points` with these keys."""
+        known = self.keys["NSET"]
+        if len(known) and known[-1] - known[0] == len(known) - 1:
+            rows = (keys - known[0]).clip(0, len(known) - 1)
+        else:
+            rows = np.searchsorted(known[:-1], keys)
+        if len(undefined := keys[known[rows] != keys] if len(known) else keys.ravel()):
+            label = self._scopes.describe(int(undefined[0]))
+            raise MeshError(f"node {label} is used but not defined")
+        return rows
+
+    def among(self, keys: Ints) -> Iterator[tuple[Elements, Ints]]:
+        """For each type, the rows of the elements with these keys."""
+        for own in self.elements:
+            rows = np.searchsorted(own.keys[:-1], keys)
+            if len(rows := rows[own.keys[rows] == keys]):
+                yield own, rows
+
+    def _keep_nodes(self, keys: Ints, points: Floats) -> Ints:
+        """Of a node that is defined again, the last definition holds."""
+        unique, last, which = np.unique(keys[::-1], return_index=True, return_inverse=True)
+        self.points = points[::-1][last]
+        if len(unique) < len(keys) and (moved := (self.points[which] != points[::-1])).any():
+            label = self._scopes.describe(int(keys[::-1][moved.any(axis=1)][0]))
+            self.warnings.append(f"node {label} is defined twice; the later coordinates were used")
+        return unique
+
+    def _elements(self, kind: ElementType, table: Ints) -> Iterator[Elements]:
+        if kind.layout is None:
+            return
+        shape = kind.layout.shape
+        # Ordered by key for `among`.
+        table = table[np.argsort(table[:, 0], kind="stable")]
+        if shape.dim == 1:  # A quadratic line lists its middle node between the ends.
+            kind, table = ElementType(kind.name, Layout(shape, 2)), table[:, [0, 1, -1]]
+        if kind.is_interface:
+            corners = self.points[self.rows(table[:, 1 : 1 + shape.corners])]
+            lower, upper = np.split(corners, 2, axis=1)
+            is_thick = (lower != (upper if shape.dim == 3 else upper[:, ::-1])).any(axis=(1, 2))
+            if not is_thick.all():
+                self.warnings.append(
+                    f"its {(~is_thick).sum()} {kind.name} elements without thickness were left out"
+                )
+            table = table[is_thick]
+        assert kind.layout
+        for rows, layout, labels in kind.layout.runs_without_gaps(table[:, 1:]):
+            yield Elements(kind, table[rows, 0], layout.block(self.rows(labels)))
+
+
+def _element_table(card: Card, kind: ElementType, scopes: Scopes) -> Ints:
+    """For each element its label and those of its nodes; without a layout, only its label."""
+    body = scopes.with_keys(card.body)
+    text, width = blank_separated(body), 1 + (kind.layout.count if kind.layout else 0)
+    values = scanning.numbers(text, np.int64, "*ELEMENT")
+    starts, lengths = scanning.line_bounds(text)
+    if len(values) % width == 0 and (starts % width == 0).sum() * width == len(values):
+        return values.reshape(-1, width)
+    # Some have further nodes, such as the one that orients a beam. C3D27 may omit its last six.
+    least = 22 if width == 28 else width
+    lines = np.array([line.strip() for line in body.splitlines() if line.strip(b" \t,")])
+    goes_on = np.strings.endswith(lines, b",") & ((lengths < width) | (lengths >= 16))
+    is_first = np.append(True, ~goes_on[:-1])
+    starts, lengths = starts[is_first], np.diff(starts[is_first], append=len(values))
+    if len(short := starts[lengths < least]):
+        raise MeshError(
+            f"it is truncated or damaged: {kind.name} element {values[short[0]]} does not have "
+            f"{width - 1} nodes"
+        )
+    columns = np.arange(width)
+    return np.where(
+        columns < lengths[:, None], values.take(starts[:, None] + columns, mode="clip"), 0
+    )
