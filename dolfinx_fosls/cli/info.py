@@ -8,7 +8,7 @@ import shutil
 import sys
 import sysconfig
 from argparse import Namespace
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -40,7 +40,9 @@ def run(options: Namespace) -> int:
 
         def describe() -> int:
             mesh = require("dolfinx_fosls.mesh", "reading a mesh")
-            domain = mesh.read_mesh(path, tag_array=options.tag_array, merge=options.merge)
+            domain = mesh.read_mesh(
+                path, tag_array=options.tag_array, facets=options.facets, merge=options.merge
+            )
             _print(_mesh(domain), speak=_is_first_rank)
             return 0
 
@@ -91,11 +93,16 @@ def _mesh(domain: "Domain") -> _Facts:
         if domain.comm.allreduce(not set(facets).issubset(domain.facets())):
             extent += " (not all on the boundary)"
         yield _label("facets", number, domain.facet_names), extent
-    if not domain.cell_numbers + domain.facet_numbers:
+    lower = [("edges", 1, domain.edge_groups), ("points", 0, domain.point_groups)]
+    for kind, dim, groups in lower:
+        for number in sorted(groups.values):
+            extent = _extent(domain, dim, domain.entities(number, dim=dim)[1], kind)
+            yield _label(kind, number, groups.names), extent
+    if not domain.cell_numbers + domain.facet_numbers and not any(g.values for *_, g in lower):
         yield "groups", 'none; select by a condition, as in --dirichlet "x < 1e-9 = 0"'
 
 
-def _label(kind: str, number: int, names: dict[str, int]) -> str:
+def _label(kind: str, number: int, names: Mapping[str, int]) -> str:
     return " ".join([kind, str(number), *(f'"{name}"' for name in names if names[name] == number)])
 
 
@@ -106,6 +113,9 @@ def _extent(domain: "Domain", dim: int, entities: "np.ndarray", kind: str) -> st
     mesh = domain.mesh
     mesh.topology.create_connectivity(dim, domain.dim)
     owned = entities[entities < mesh.topology.index_map(dim).size_local]
+    if dim == 0:
+        count = domain.comm.allreduce(len(owned))
+        return f"{count:,} {'vertex' if count == 1 else 'vertices'}"
     corners = mesh.geometry.x[dolfinx.mesh.entities_to_geometry(mesh, dim, owned)]
     edges = corners[:, 1:] - corners[:, :1]
     size = np.linalg.svdvals(edges).prod(axis=1).sum() / math.factorial(dim)

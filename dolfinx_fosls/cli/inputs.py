@@ -47,14 +47,20 @@ def make_domain(options: Namespace) -> Domain:
     if options.mesh:
         refuse(options, ["n", "lower", "upper"], "applies to stock domains, not to --mesh")
         domain = mesh.read_mesh(
-            options.mesh, tag_array=options.tag_array, merge=options.merge, curved=options.curved
+            options.mesh,
+            tag_array=options.tag_array,
+            facets=options.facets,
+            merge=options.merge,
+            curved=options.curved,
         )
         if options.space_time_mesh:
             refuse(options, list(time), "does not apply to a --space-time-mesh")
         elif evolves:
             domain = mesh.extrude(domain, **time)
     else:
-        refuse(options, ["tag_array", "merge", "curved", "space_time_mesh"], "needs --mesh")
+        refuse(
+            options, ["tag_array", "facets", "merge", "curved", "space_time_mesh"], "needs --mesh"
+        )
         name = domain_name(options)
         if name not in _BOXES:
             refuse(options, ["lower", "upper"], f"does not apply to {name}")

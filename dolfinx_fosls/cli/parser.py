@@ -133,9 +133,19 @@ def _parser() -> argparse.ArgumentParser:
     )
     info.set_defaults(parser=info)
     info.add_argument("file", type=Path, nargs="?", help="without it, the installation")
-    info.add_argument("--tag-array", metavar="NAME", help="the cell array with tags (XDMF, VTK)")
-    info.add_argument("--merge", action=argparse.BooleanOptionalAction, help=_MERGE)
+    _add_reading(info.add_argument)
     return parser
+
+
+def _add_reading(add: Callable[..., object]) -> None:
+    add("--facets", type=Path, metavar="FILE", help="a second file, with the mesh's tagged facets")
+    add(
+        "--tag-array",
+        action="append",
+        metavar="NAME",
+        help="the array with tags (XDMF, VTK); repeat it for cells and facets",
+    )
+    add("--merge", action=argparse.BooleanOptionalAction, help=_MERGE)
 
 
 def _add_data(parser: argparse.ArgumentParser, name: str) -> None:
@@ -176,10 +186,14 @@ def _add_conditions(parser: argparse.ArgumentParser, name: str) -> None:
 def _add_domain(parser: argparse.ArgumentParser, name: str) -> None:
     group = parser.add_argument_group("domain")
     add, source = group.add_argument, group.add_mutually_exclusive_group().add_argument
-    source("--mesh", type=Path, metavar="FILE", help="Gmsh, XDMF, VTK, Medit, Abaqus or Netgen")
+    source(
+        "--mesh",
+        type=Path,
+        metavar="FILE",
+        help="Gmsh, XDMF, VTK, Medit, Abaqus, Netgen, Exodus, MED or Nastran",
+    )
     source("--domain", choices=_DOMAINS, help=f"a stock domain (default {PROBLEMS[name].domain})")
-    add("--tag-array", metavar="NAME", help="the cell array with tags (XDMF, VTK)")
-    add("--merge", action=argparse.BooleanOptionalAction, help=_MERGE)
+    _add_reading(add)
     add("--curved", action="store_true", help="refine towards the file's second-order shape")
     add(
         "--n",
