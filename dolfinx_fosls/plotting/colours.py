@@ -42,3 +42,5 @@ def add_colour_bar(axes: Axes, colours: ScalarMappable, aspect: float, **options
     thickness = 0.04 * min(1.0, 1.2 / aspect) ** 0.5 * max(1.0, 0.5 / aspect) ** 0.75
     bar = axes.inset_axes((1 + max(0.02, thickness / 2), 0, thickness, 1))
     axes.figure.colorbar(colours, cax=bar, **options).ax.yaxis.set_offset_position("left")
+    if aspect > 3:  # The bar is too short for more labels than decades.
+        bar.tick_params(which="minor", labelright=False)

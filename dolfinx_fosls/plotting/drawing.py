@@ -18,7 +18,7 @@ from dolfinx_fosls.plotting.sampling import Array, degree_of, gather
 from dolfinx_fosls.plotting.sections import Plane, section
 from dolfinx_fosls.plotting.vectors import draw_arrows
 
-_MAX_ASPECT = 12  # Thinner domains are stretched.
+MAX_ASPECT = 12  # Thinner domains are stretched.
 
 
 def draw_mesh(
@@ -44,6 +44,7 @@ def draw_mesh(
         if mesh.comm.rank == 0:
             assert axes is not None, "rank 0 needs axes"
             artist = outline_polygons(axes, polygons, style)
+            fit(axes, polygons)
     return artist
 
 
@@ -87,9 +88,9 @@ def draw_function(
             shown = colour_values(values, component)
             scale = colour_scale(shown.min(), shown.max(), log, style)
             artist = fill_triangles(axes, points, lattice.triangles, shown, scale)
-            if component is None and size == mesh.geometry.dim:
-                draw_arrows(axes, points, values[:, cut.axes], shown.max())
             aspect = fit(axes, points)
+            if component is None and size == mesh.geometry.dim:
+                draw_arrows(axes, points, values[:, cut.axes], shown.max(), aspect)
             if colorbar:
                 add_colour_bar(axes, artist, aspect)
     return artist
@@ -102,7 +103,6 @@ def outline_polygons(axes: Axes, polygons: Array, style: dict[str, Any]) -> Coll
     artist.set(linewidth=width, rasterized=len(polygons) > MANY_TRIANGLES)
     artist.set(**style)
     _add(axes, artist)
-    fit(axes, polygons)
     return artist
 
 
@@ -110,26 +110,30 @@ def fill_triangles(
     axes: Axes, points: Array, triangles: Array, values: Array, style: dict[str, Any]
 ) -> Collection:
     """Colour triangles by the values at their corners."""
-    artist = TriMesh(Triangulation(*points.T, triangles), array=values, rasterized=True)
+    artist = TriMesh(
+        Triangulation(points[:, 0], points[:, 1], triangles), array=values, rasterized=True
+    )
     artist.set(**style)
     _add(axes, artist)
     return artist
 
 
-def aspect_of(points: Array) -> float:
+def aspect_of(points: Array, limit: float) -> float:
     """Width over height, as points (..., 2) are drawn."""
     width, height = np.ptp(points.reshape(-1, 2), axis=0)
-    return float(np.clip(width / height, 1 / _MAX_ASPECT, _MAX_ASPECT))
+    return float(np.clip(width / height, 1 / limit, limit))
 
 
-def fit(axes: Axes, points: Array, margin: float = 0.0) -> float:
+def fit(axes: Axes, points: Array, limit: float = MAX_ASPECT, margin: float = 0.0) -> float:
     """Make the axes show the points (..., 2) too, and return their aspect."""
     low, high = points.reshape(-1, 2).min(axis=0), points.reshape(-1, 2).max(axis=0)
-    aspect, (width, height) = aspect_of(np.array([low, high])), high - low
+    aspect, (width, height) = aspect_of(np.array([low, high]), limit), high - low
     axes.update_datalim([low, high])
     axes.set_aspect("equal" if aspect == width / height else width / height / aspect)
-    axes.locator_params(axis="x", nbins=5 if aspect > 0.4 else 1)
+    axes.locator_params(axis="x", nbins=5 if aspect > 0.4 else 2)
     axes.locator_params(axis="y", nbins=5 if aspect < 4 else 3)
+    if aspect < 0.2:
+        axes.tick_params(axis="x", labelrotation=90)
     axes.margins(margin)
     axes.autoscale_view()
     return aspect

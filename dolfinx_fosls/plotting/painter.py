@@ -61,11 +61,13 @@ class Painter:
             for index, panel in enumerate(panels)
             if panel.style == "deformed"
         }
-        self.aspects = [drawing.aspect_of(samples.polygons)]
+        # Time has a unit of its own, so its length says nothing of the shape.
+        self._limit = 2 if labels[samples.cut.axes[0]] == "t" else drawing.MAX_ASPECT
+        self.aspects = [drawing.aspect_of(samples.polygons, self._limit)]
         if (skin := samples.surface) is not None:
             motions = [factor * samples.values[i][1] for i, factor in self._factors.items()]
             rest, extent = skin.points.copy(), np.ptp(skin.points, axis=0)
-            if labels[0] == "t":  # Time has a unit of its own.
+            if labels[0] == "t":
                 rest[:, 0] *= extent[1:].max() / extent[0]
             view = (
                 best_view(rest, skin.triangles, next(iter(motions), None)) if view is None else view
@@ -80,6 +82,7 @@ class Painter:
         title = panel.title
         if panel.function is None:
             drawing.outline_polygons(axes, samples.polygons, {})
+            drawing.fit(axes, samples.polygons, self._limit)
             if samples.surface:
                 self._show(places[0], self._scene, self._scene.meshed())
         else:
@@ -129,12 +132,13 @@ class Painter:
             drawing.fill_triangles(axes, moved, lattice.triangles, shown, scale)
             return drawing.fit(axes, np.concatenate([points, moved]), margin=0.02)
         drawing.fill_triangles(axes, points, lattice.triangles, shown, scale)
+        aspect = self.aspects[-1]
         if style == "arrows":
-            vectors.draw_arrows(axes, points, values[:, plane], shown.max())
+            vectors.draw_arrows(axes, points, values[:, plane], shown.max(), aspect)
         elif style == "streamlines":
-            field, aspect = values[:, plane], self.aspects[-1]
+            field = values[:, plane]
             vectors.draw_streamlines(axes, points, lattice.triangles, field, shown.max(), aspect)
-        return drawing.fit(axes, points)
+        return drawing.fit(axes, points, self._limit)
 
     def _paint_surface(self, index: int, axes: Axes, shown: Array, colours: ScalarMappable) -> None:
         skin, scene = self._samples.lattices[index][1], self._scene

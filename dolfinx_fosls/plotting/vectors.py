@@ -16,11 +16,13 @@ _MOTION = 0.15  # the largest displacement that is drawn, as a share of the body
 _STRAIN = 0.4  # the largest strain that is drawn, so that a thin body is not turned inside out
 
 
-def draw_arrows(axes: Axes, points: Array, vectors: Array, longest: float) -> None:
-    """In each square of a grid, an arrow at the sample that is nearest to its centre."""
-    extent = np.ptp(points, axis=0)
+def draw_arrows(axes: Axes, points: Array, vectors: Array, longest: float, aspect: float) -> None:
+    """In each square of a grid on the axes, an arrow at the sample nearest to its centre."""
+    extent = np.array([aspect, 1])
+    stretch = extent / np.ptp(points, axis=0)
+    vectors, longest = vectors * stretch, longest * stretch.min()
     spacing = max(min(extent.max() / _ARROWS, extent.min() / 6), extent.max() / (3 * _ARROWS))
-    square, within = np.divmod((points - points.min(axis=0)) / spacing, 1)
+    square, within = np.divmod((points - points.min(axis=0)) * stretch / spacing, 1)
     distance = np.linalg.norm(within - 0.5, axis=1)
     order = np.argsort(distance)
     order = order[distance[order] < 0.35]
@@ -32,7 +34,7 @@ def draw_arrows(axes: Axes, points: Array, vectors: Array, longest: float) -> No
         arrows = 0.8 * spacing * vectors[chosen] / np.maximum(lengths, cap)[:, None]
         axes.quiver(
             *points[chosen].T,
-            *arrows.T,
+            *(arrows / stretch).T,
             color="w",
             pivot="mid",
             width=0.07 * spacing / extent[0],
@@ -54,16 +56,19 @@ def draw_streamlines(
     if np.isnan(field).all():
         return
     x, y = np.linspace(low, low + extent, _GRID).T
+    limits = axes.dataLim.frozen()
     with np.errstate(invalid="ignore"):
         axes.streamplot(
             x,
             y,
-            *np.moveaxis(field, 2, 0),
+            field[..., 0],
+            field[..., 1],
             density=(0.9 * max(aspect**0.25, aspect), 0.9 * max(aspect**-0.25, 1 / aspect)),
             color="w",
             linewidth=0.6,
             arrowsize=0.7,
         )
+    axes.dataLim.set(limits)  # The heads of the arrows count with a size in points.
 
 
 def magnification(lattices: list[Lattice], displacements: list[Array]) -> float:

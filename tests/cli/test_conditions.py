@@ -32,6 +32,17 @@ def stated(line):
         ("stokes --dirichlet '(0, 1/2) = 0'", "Dirichlet", {"value": 0, "on": [(0, 0.5)]}),
         ("stokes --pressure -3", "Pressure", {"value": -3, "on": None}),
         ("stokes --slip 1,top", "Slip", {"on": (1, "top")}),
+        ("parabolic --capacity 3 --robin right=5,-1", "Robin", {"h": 5, "value": -1}),
+        ("elasticity --robin top=1e6,0,-1", "Robin", {"h": 1e6, "value": [0, -1]}),
+        (
+            "helmholtz --k 1 --absorbing right,top",
+            "Absorbing",
+            {"value": 0, "on": ("right", "top")},
+        ),
+        ("helmholtz --k 1 --absorbing 2", "Absorbing", {"value": 0, "on": 2}),
+        ("helmholtz --k 1 --absorbing 0", "Absorbing", {"value": 0, "on": None}),
+        ("helmholtz --k 1 --absorbing -2*i", "Absorbing", {"value": -2j, "on": None}),
+        ("helmholtz --k 1 --absorbing 2=1+1j", "Absorbing", {"value": 1 + 1j, "on": 2}),
         ("stokes --outflow right", "Outflow", {"on": "right"}),
     ],
 )

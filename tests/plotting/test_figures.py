@@ -140,3 +140,14 @@ def test_a_zero_field_can_be_drawn_in_any_style(style):
 def test_bad_options(options, cause):
     with pytest.raises(fosls.InputError, match=cause):
         solution(fosls.Poisson(), fosls.box(1), lambda x: x[0]).plot(**options)
+
+
+@pytest.mark.parametrize("style", ["arrows", "streamlines"])
+def test_a_slender_body_fills_its_axes_and_has_vectors_all_across(style):
+    pipe = solution(
+        fosls.Stokes(), fosls.rectangle(1, upper=(1, 0.001)), lambda x: x[[1, 2]] + [[1], [0]]
+    )
+    axes = pipe.plot(fields=["u"], styles={"u": style}).axes[0]
+    drawn = axes.collections[1]
+    y = drawn.Y if style == "arrows" else np.concatenate(drawn.get_segments())[:, 1]
+    assert axes.get_ylim() == approx((0, 0.001)) and np.ptp(y) > 0.0005
