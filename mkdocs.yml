@@ -34,6 +34,7 @@ nav:
   - Solving:
       - domains.md
       - meshes.md
+      - curved.md
       - data.md
       - conditions.md
       - custom_systems.md

@@ -1,7 +1,7 @@
 """A mesh together with its named regions and boundary parts."""
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 from mpi4py import MPI
 
@@ -9,34 +9,25 @@ import dolfinx
 import numpy as np
 import ufl
 
-from dolfinx_fosls.common.parallel import any_rank, collective_errors
+from dolfinx_fosls.common.parallel import any_rank
 from dolfinx_fosls.errors import InputError
 from dolfinx_fosls.mesh.bisection.prolongation import prolong
 from dolfinx_fosls.mesh.cells.given import as_simplicial
 from dolfinx_fosls.mesh.cells.merging import Merge
 from dolfinx_fosls.mesh.checks import check_mesh, checked_tags
-from dolfinx_fosls.mesh.curved.gaps import Gaps, measure_gaps, true_places
+from dolfinx_fosls.mesh.curved.gaps import Gaps, measure_gaps
 from dolfinx_fosls.mesh.curved.projection import Projection
 from dolfinx_fosls.mesh.curved.walls import between, followed_shape
+from dolfinx_fosls.mesh.entities import cell_entities, with_ghosts
 from dolfinx_fosls.mesh.groups import (
     UNTAGGED,
     Groups,
     from_meshtags,
-    is_integer,
     num_local,
     to_meshtags,
 )
-from dolfinx_fosls.mesh.patch import Patch, bounding_box, midpoints
-from dolfinx_fosls.mesh.selection import (
-    Marker,
-    Selector,
-    cell_entities,
-    holds_at,
-    marked_entities,
-    owned_cell_entities,
-    parts_of,
-    with_ghosts,
-)
+from dolfinx_fosls.mesh.patch import Patch, bounding_box
+from dolfinx_fosls.mesh.selection import Selector, describe_groups, select, select_highest
 
 # The data of a Patch that a Domain keeps as it is, since MeshTags do not hold it.
 _KEPT = ("point_values", "edge_values", "lags", "bulges", "walls", "volumes")
@@ -165,7 +156,7 @@ class Domain:
         """
         if region is None:
             return np.arange(num_local(self.mesh, self.dim), dtype=np.int32)
-        return self._select(region, "cell", self.cell_tags, self.cell_groups, self._marked_cells)
+        return select(self, region, self.dim)
 
     def facets(self, on: Selector | None = None) -> np.ndarray:
         """Select facets.
@@ -180,9 +171,7 @@ class Domain:
         """
         self.mesh.topology.create_connectivity(self.dim - 1, self.dim)
         if on is not None:
-            return self._select(
-                on, "facet", self.facet_tags, self.facet_groups, self._marked_facets
-            )
+            return select(self, on, self.dim - 1)
         if self._boundary is None:
             exterior = dolfinx.mesh.exterior_facet_indices(self.mesh.topology)
             self._boundary = with_ghosts(self.mesh, self.dim - 1, exterior)
@@ -210,14 +199,7 @@ class Domain:
                 raise InputError("edges and vertices are selected by a name, a tag or a marker")
             return self.dim - 1, self.facets()
         dims = list(range(self.dim - 1, -1, -1)) if dim is None else [dim]
-        found = [self._highest(part, dims) for part in parts_of(on)]
-        kinds = {own for own, entities in found if any_rank(self.comm, len(entities))}
-        if len(kinds) > 1:
-            mixed = " and ".join(f"{self._kind(own)[0]}s" for own in sorted(kinds))
-            raise InputError(f"{on!r} selects both {mixed}; give each kind separately")
-        dim = max(kinds, default=dims[0])
-        self.mesh.topology.create_connectivity(dim, self.dim)
-        return dim, np.unique(np.concatenate([np.empty(0, np.int32), *(e for _, e in found)]))
+        return select_highest(self, on, dims)
 
     def follow(self, part: Selector | None, project: Projection) -> "Domain":
         """Return this mesh as a Domain whose refinements move a part onto its true shape.
@@ -312,84 +294,8 @@ class Domain:
         return prolong([function], self.mesh)[0]
 
     def __repr__(self) -> str:
-        groups = f"{self.cell_groups.describe('cell')}; {self._describe_groups()}"
+        groups = f"{self.cell_groups.describe('cell')}; {describe_groups(self)}"
         return f"<Domain: {self.num_cells} cells in {self.dim}D; {groups}>"
-
-    def _kind(self, dim: int) -> tuple[str, Groups]:
-        if dim == self.dim - 1:
-            return "facet", self.facet_groups
-        return ("edge", self.edge_groups) if dim else ("point", self.point_groups)
-
-    def _describe_groups(self) -> str:
-        kinds = map(self._kind, range(self.dim - 1, -1, -1))
-        return "; ".join(g.describe(kind) for kind, g in kinds if g.values or kind == "facet")
-
-    def _highest(self, part: str | int | Marker, dims: list[int]) -> tuple[int, np.ndarray]:
-        if not callable(part):
-            known = [dim for dim in dims if part in self._kind(dim)[1]]
-            with collective_errors(self.comm):
-                if not known and len(dims) > 1 and (isinstance(part, str) or is_integer(part)):
-                    raise InputError(f"no facet has the tag {part!r}; {self._describe_groups()}")
-            dims = (known or dims)[:1]
-        for dim in dims:
-            entities = self.facets(part) if dim == self.dim - 1 else None
-            if entities is None or not any_rank(self.comm, len(entities)):
-                entities = self._anywhere(part, dim)
-            if any_rank(self.comm, len(entities)):
-                break
-        return dim, entities
-
-    def _anywhere(self, part: str | int | Marker, dim: int) -> np.ndarray:
-        if callable(part):
-            return marked_entities(self.mesh, part, dim)
-        kind, groups = self._kind(dim)
-        with collective_errors(self.comm):
-            values = groups.stored_values(part, kind)
-        chosen = np.isin(self.cell_data[f"{kind}_values"], values)
-        return with_ghosts(self.mesh, dim, owned_cell_entities(self.mesh, dim)[chosen])
-
-    def _select(
-        self,
-        selector: Selector,
-        kind: str,
-        tags: dolfinx.mesh.MeshTags | None,
-        groups: Groups,
-        marked: Callable[[Marker], np.ndarray],
-    ) -> np.ndarray:
-        parts = parts_of(selector)
-        with collective_errors(self.comm):
-            values = [v for p in parts if not callable(p) for v in groups.stored_values(p, kind)]
-        found = [marked(part) for part in parts if callable(part)]
-        if tags is not None and values:
-            found.append(tags.indices[np.isin(tags.values, values)])
-        if len(found) == 1:
-            return found[0]
-        return np.unique(np.concatenate([np.empty(0, np.int32), *found]))
-
-    def _marked_cells(self, marker: Marker) -> np.ndarray:
-        geometry = self.mesh.geometry
-        inside = holds_at(self.mesh, marker, midpoints(geometry.x, geometry.dofmaps[0]))
-        return np.flatnonzero(inside).astype(np.int32)
-
-    def _marked_facets(self, marker: Marker) -> np.ndarray:
-        boundary = self.facets()
-        if self.is_curved:
-            return self._marked_true_facets(marker, boundary)
-        corners = dolfinx.mesh.entities_to_geometry(self.mesh, self.dim - 1, boundary)
-        corners, points = corners.reshape(-1, self.dim), self.mesh.geometry.x
-        inside = holds_at(self.mesh, marker, points[corners]).all(axis=1)
-        inner = holds_at(self.mesh, marker, midpoints(points, corners[inside]))
-        self.has_fragile_marker |= any_rank(self.comm, not inner.all())
-        return boundary[inside]
-
-    def _marked_true_facets(self, marker: Marker, boundary: np.ndarray) -> np.ndarray:
-        """Ask on the true shape, where a vertex may not have arrived yet."""
-        facets = owned_cell_entities(self.mesh, self.dim - 1)
-        sides = np.nonzero(np.isin(facets, boundary))
-        holds = holds_at(self.mesh, marker, true_places(self.mesh, self.cell_data, *sides))
-        inside = holds[:, : self.dim].all(axis=1)
-        self.has_fragile_marker |= any_rank(self.comm, not holds[inside].all())
-        return with_ghosts(self.mesh, self.dim - 1, facets[sides][inside])
 
 
 def as_domain(domain: Domain | dolfinx.mesh.Mesh) -> Domain:

@@ -5,9 +5,9 @@ from functools import cached_property
 import dolfinx
 import numpy as np
 
+from dolfinx_fosls.mesh.entities import owned_cell_entities
 from dolfinx_fosls.mesh.groups import UNTAGGED, Sharing, num_local
 from dolfinx_fosls.mesh.patch import edges
-from dolfinx_fosls.mesh.selection import owned_cell_entities
 
 # Walls that follow no projection. The others store their projection's position.
 FLAT, QUADRATIC = -1, -2

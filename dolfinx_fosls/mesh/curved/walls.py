@@ -8,9 +8,9 @@ import numpy as np
 from dolfinx_fosls.common.parallel import any_rank
 from dolfinx_fosls.mesh.curved.nodes import FLAT, QUADRATIC, Nodes
 from dolfinx_fosls.mesh.curved.projection import Projection, check_projection, project_nodes
+from dolfinx_fosls.mesh.entities import owned_cell_entities
 from dolfinx_fosls.mesh.groups import UNTAGGED, Sharing, num_local
 from dolfinx_fosls.mesh.patch import edges
-from dolfinx_fosls.mesh.selection import owned_cell_entities
 from dolfinx_fosls.mesh.sizes import CellSizes
 
 type Data = dict[str, np.ndarray]
