@@ -83,7 +83,7 @@ class Equations:
         }
         self.ties = {
             name: Restriction(fixed.ties, count_owned_dofs(self.spaces[name]), self.comm, own)
-            for name, fixed in discretization.essential.items()
+            for name, fixed in lagrangian.essential.items()
             if fixed.ties
         }
         pinned = discretization.formulation.pinned

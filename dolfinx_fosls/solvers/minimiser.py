@@ -22,6 +22,7 @@ from dolfinx_fosls.solvers.difficulty import Difficulty
 from dolfinx_fosls.solvers.equations import Equations, Forms
 from dolfinx_fosls.solvers.measuring.estimator import Measurement
 from dolfinx_fosls.solvers.passes import Passes
+from dolfinx_fosls.solvers.reactions import rounds
 from dolfinx_fosls.solvers.solution import Solution
 
 ALGEBRAIC_TOL = 5e-3
@@ -123,8 +124,11 @@ class Minimiser:
 
     def _minimise(self, forms: Forms) -> tuple[Measurement, dict[str, Any]]:
         assert self._linear_solver is not None
-        passes = Passes(forms, self._linear_solver, self._difficulty, self.fraction)
-        passes.run(self.timed)
+        iterations = 0
+        for _ in rounds(forms):
+            passes = Passes(forms, self._linear_solver, self._difficulty, self.fraction)
+            passes.run(self.timed)
+            iterations += passes.iterations
         if self._difficulty.spread > _WIDEST_SPREAD:
             warn(
                 "the contrast of the coefficients and the slenderness together exceed double "
@@ -136,7 +140,7 @@ class Minimiser:
             measured = (
                 forms.estimator.measure() if gauge or not passes.measured else passes.measured
             )
-        return measured, {"iterations": passes.iterations, "solver": self._linear_solver.method}
+        return measured, {"iterations": iterations, "solver": self._linear_solver.method}
 
     def solution(self, discretization: Discretization) -> Solution:
         """Solve with no audit, after setting up for the first discretization."""

@@ -37,6 +37,18 @@ def galerkin(domain, held):
     return LinearProblem(*forms, bcs=bcs, petsc_options_prefix="g_", petsc_options=DIRECT).solve()
 
 
+def distance_on_top(solution, u):
+    """Between the first moments of sigma_xx and of u's stress over the upper half, relatively."""
+    domain = solution.domain
+    x = ufl.SpatialCoordinate(domain.mesh)
+    dx = domain.dx(lambda x: x[domain.dim - 1] > 0.5)
+    ours, theirs = (
+        np.array([integral(domain, s * weight * dx) for weight in (1, x[0], x[0] ** 2)])
+        for s in (solution["sigma"][0], stress(u)[0, 0])
+    )
+    return np.abs(ours / theirs - 1).max()
+
+
 @pytest.mark.parallel
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_turning_a_body_turns_its_solution(solver):
@@ -115,18 +127,31 @@ def test_a_plate_on_a_slanted_line_has_the_moments_of_statics():
 
 
 @bears_load
-def test_a_plate_held_along_its_middle_line_is_galerkins():
-    def rim(x):
-        return np.isclose(x[0], 3) & np.isclose(x[2], 0.3)
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_a_thick_slab_on_three_points_has_galerkins_stress(solver):
+    """How the supports share the load depends on how stiff each is."""
+    points = Dirichlet((None, 0), [(0, 0), (2, 0), (4, 0)])
+    domain = fosls.rectangle((16, 8), (0, 0), (4, 1))
+    solution = fosls.solve(solid(points, Slip("left"), Pressure(1.0, "top")), domain, 2, solver)
+    expected = galerkin(domain, [(0, "left"), (1, lambda x: np.isclose(x[0] % 2 + x[1], 0))])
+    assert distance_on_top(solution, expected) < 0.05
 
-    domain = fosls.box((6, 2, 2), (0, 0, 0), (3, 1, 0.6))
-    held = [Slip(["left", "front"]), Dirichlet((0, 0, None), "right")]
-    problem = solid(*held, Dirichlet((None, None, 0), rim), Pressure(1.0, "top"))
+
+@bears_load
+@pytest.mark.parallel
+def test_a_quarter_plate_on_its_rim_has_galerkins_stress():
+    def rim(x):
+        return np.isclose(x[2], 0) & (np.isclose(x[0], 3) | np.isclose(x[1], 2))
+
+    domain = fosls.box((6, 4, 2), (0, 0, 0), (3, 2, 1))
+    problem = solid(Slip(["left", "front"]), Dirichlet((None, None, 0), rim), Pressure(1.0, "top"))
     solution = fosls.solve(problem, domain, 2)
-    expected = galerkin(domain, [(0, "left"), (1, "front"), (0, "right"), (1, "right"), (2, rim)])
-    assert at(solution["u"], (0, 0, 0.3))[0, 2] == pytest.approx(
-        at(expected, (0, 0, 0.3))[0, 2], rel=0.02
-    )
+    held = [(0, "left"), (1, "front"), (2, rim)]
+    expected, finer = galerkin(domain, held), galerkin(fosls.refine(domain), held)
+    assert distance_on_top(solution, expected) < 0.05
+    # The plate sinks into the rim by an amount that depends on the mesh, in either method.
+    ours, theirs, drifted = (at(u, (0, 0, 1))[0, 2] for u in (solution["u"], expected, finer))
+    assert abs(ours - theirs) < abs(drifted - theirs)
 
 
 @bears_load

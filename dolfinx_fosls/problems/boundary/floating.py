@@ -11,7 +11,6 @@ from functools import cached_property
 from mpi4py import MPI
 
 import numpy as np
-import scipy.linalg
 import ufl
 from dolfinx import fem, la
 
@@ -23,8 +22,9 @@ from dolfinx_fosls.mesh.sizes import CellSizes
 from dolfinx_fosls.problems.boundary.conditions import Boundary, facets_of
 from dolfinx_fosls.problems.boundary.essential import facet_measure, normal_flux
 from dolfinx_fosls.problems.boundary.locating import as_text
-from dolfinx_fosls.problems.boundary.motions import Motions
+from dolfinx_fosls.problems.boundary.motions import Motions, independent
 from dolfinx_fosls.problems.boundary.planes import Sides, facet_dofs, sides_of
+from dolfinx_fosls.problems.boundary.redundancy import Redundancy
 from dolfinx_fosls.problems.data.context import Context, is_zero_number
 from dolfinx_fosls.problems.forms.compiler import compile_forms
 from dolfinx_fosls.problems.forms.formulation import Formulation
@@ -66,12 +66,20 @@ class FreeBody:
         self._is_free = self._motions.floating()
         self.exists = bool(self._is_free.any())
         if self.exists:
-            self._linear = function_space(self._domain.mesh, ("Lagrange", 1, self._shape))
             self._require_separate_parts()
             self.source = source - self._relief(source)
 
     def anchored(self, formulation: Formulation, law: str) -> Formulation:
-        """With pins and a gauge. `law` names the multiplier of the balance law."""
+        """With pins and a gauge, and what supports need. `law` names the balance law."""
+        if self.boundary.reactions:
+            supports = Redundancy(self.boundary, self._is_ring, lambda: self._loads(self.source)[0])
+            if supports.exists and formulation.conservative:
+                formulation = replace(formulation, redundancy=supports)
+            elif supports.exists:
+                warn(
+                    "the plain functional takes supports at points and edges for soft springs, so "
+                    "it shares a load wrongly among them; solve with conservative=True"
+                )
         if not self.exists:
             return formulation
 
@@ -107,22 +115,23 @@ class FreeBody:
         ]
 
     @cached_property
+    def _linear(self) -> fem.FunctionSpace:
+        return function_space(self._domain.mesh, ("Lagrange", 1, self._shape))
+
+    @cached_property
     def _sides(self) -> Sides:
         return sides_of(self._domain, self._domain.facets(), owned=True)
 
     def _choose(self, points: np.ndarray, parts: np.ndarray, components: int = 1) -> np.ndarray:
         """Places among (point, last components) that tell the motions apart as well as any."""
         comm, motions, chosen = self._domain.comm, self._motions, [np.zeros(0, dtype=np.int64)]
-        values = motions.at(points, parts)[:, -components:]
-        # Of equally good points, the same in all spaces, and none on the axis of a ring.
-        leaning = (points - motions.centres[parts]) @ [0.2, 0.03, 0.01][: points.shape[1]]
-        values *= (1 + leaning / motions.sizes[parts])[:, None, None]
+        values = motions.leaning(points, parts)[:, -components:]
         rows, parts = values.reshape(-1, values.shape[2]), parts.repeat(values.shape[1])
         for part in np.flatnonzero(self._is_free):
             own = np.flatnonzero(parts == part)
-            own = own[_independent(rows[own])]
+            own = own[independent(rows[own])]
             offered = comm.allgather(rows[own])
-            best = _independent(np.concatenate(offered)) - sum(map(len, offered[: comm.rank]))
+            best = independent(np.concatenate(offered)) - sum(map(len, offered[: comm.rank]))
             chosen.append(own[best[(best >= 0) & (best < len(own))]])
         return np.concatenate(chosen)
 
@@ -149,7 +158,16 @@ class FreeBody:
             )
 
     def _relief(self, source: Expr) -> fem.Function:
-        """The motion that carries the net loads. The rules are those of the balance law."""
+        """The motion that carries the net loads."""
+        net, gross = self._loads(source)
+        if not self.context.spreads_imbalance:
+            self._judge(net, gross)
+        relief = new_function(self._linear)
+        relief.x.array[:] = self._values(self._linear, self._nearest(net))
+        return relief
+
+    def _loads(self, source: Expr) -> tuple[np.ndarray, np.ndarray]:
+        """Their work on each part's motions, by the balance law's rules, and their total size."""
         context, mesh, test = self.context, self._domain.mesh, ufl.TestFunction(self._linear)
         degree = load_degree(self._density * ufl.inner(source, test), context.degree, context.dim)
         loads = [(source, ufl.dx(mesh, degree=degree))]
@@ -169,11 +187,7 @@ class FreeBody:
         gross = sum(map(self._moments, compiled[1::2]))[:, len(self._motions.shifts) - 1]
         if not np.isfinite(net).all():
             raise context.blame_non_finite()
-        if not context.spreads_imbalance:
-            self._judge(net, gross)
-        relief = new_function(self._linear)
-        relief.x.array[:] = self._values(self._linear, self._nearest(net))
-        return relief
+        return net, gross
 
     def _judge(self, net: np.ndarray, gross: np.ndarray) -> None:
         motions = self._motions
@@ -247,10 +261,3 @@ class FreeBody:
             motion.x.array[:] = self._values(self._linear, np.tile(unit, (motions.count, 1)))
             columns.append(self._moments(form))
         return np.stack(columns, axis=2)
-
-
-def _independent(rows: np.ndarray) -> np.ndarray:
-    """As many rows as there are columns, each the farthest from the span of those before."""
-    if not len(rows):
-        return np.zeros(0, dtype=np.int64)
-    return scipy.linalg.qr(rows.T, mode="r", pivoting=True)[1][: rows.shape[1]]

@@ -5,6 +5,7 @@ from itertools import combinations
 from mpi4py import MPI
 
 import numpy as np
+import scipy.linalg
 
 from dolfinx_fosls.errors import InputError
 from dolfinx_fosls.mesh.connectivity import label_parts
@@ -56,8 +57,16 @@ class Motions:
             values[:, i, motion], values[:, j, motion] = -arms[:, j], arms[:, i]
         return values
 
-    def floating(self) -> np.ndarray:
-        """Which parts nothing holds. Refuses one that is held, but can still move. Collective."""
+    def leaning(self, points: np.ndarray, parts: np.ndarray) -> np.ndarray:
+        """`at`, a little larger on one side, which decides between equally good points.
+
+        That side is away from the axis of a ring.
+        """
+        slope = (points - self.centres[parts]) @ [0.2, 0.03, 0.01][: points.shape[1]]
+        return self.at(points, parts) * (1 + slope / self.sizes[parts])[:, None, None]
+
+    def unresisted(self) -> tuple[np.ndarray, np.ndarray]:
+        """Orthonormal columns (part, motion, column), and which of them are free. Collective."""
         boundary, domain = self.boundary, self.boundary.domain
         size = len(self.shifts) + len(self.planes)
         resistance, is_clamped = np.zeros((self.count, size, size)), np.zeros(self.count)
@@ -74,7 +83,11 @@ class Motions:
             np.add.at(resistance, parts, held.swapaxes(1, 2) @ held)
         resistance, is_clamped = map(domain.comm.allreduce, (resistance, is_clamped))
         values, vectors = np.linalg.eigh(resistance)
-        is_free = (values <= _UNRESISTED * values[:, -1:]) & (is_clamped == 0)[:, None]
+        return vectors, (values <= _UNRESISTED * values[:, -1:]) & (is_clamped == 0)[:, None]
+
+    def floating(self) -> np.ndarray:
+        """Which parts nothing holds. Refuses one that is held, but can still move. Collective."""
+        vectors, is_free = self.unresisted()
         for part in np.flatnonzero(is_free.any(axis=1) & ~is_free.all(axis=1))[:1]:
             raise InputError(
                 f"the supports leave {self.name(part)} free to move: it can "
@@ -114,3 +127,10 @@ def _plain_basis(columns: np.ndarray) -> list[np.ndarray]:
         result.append(projector[axis] / np.linalg.norm(projector[axis]))
         projector = projector - np.outer(result[-1], result[-1])
     return result
+
+
+def independent(rows: np.ndarray) -> np.ndarray:
+    """As many rows as there are columns, each the farthest from the span of those before."""
+    if not rows.size:
+        return np.zeros(0, dtype=np.int64)
+    return scipy.linalg.qr(rows.T, mode="r", pivoting=True)[1][: rows.shape[1]]

@@ -110,7 +110,7 @@ def release(
         # Where other conditions hold all of u between them, the traction is free already.
         is_tied = np.isin(first, ties.dofs[:, 0])
         blocks = np.searchsorted(ties.dofs[:, 0], first[is_tied])
-        forces = np.kron(bearing.directions, _traces(space, sides, bearing.corners)[is_tied])
+        forces = np.kron(bearing.directions, _unit_forces(space, sides, bearing.corners)[is_tied])
         forces = forces @ ties.held[blocks]
         np.add.at(squares, blocks, forces.swapaxes(1, 2) @ forces)
     blocks = np.flatnonzero(squares.any(axis=(1, 2)))
@@ -123,18 +123,26 @@ def release(
     return Ties(ties.dofs, held, values), Ties(ties.dofs[blocks], lifted, data)
 
 
-def _traces(space: fem.FunctionSpace, sides: Sides, corners: np.ndarray) -> np.ndarray:
-    """(side, point, dof): the normal parts of a row's functions at enough points between corners.
+def _unit_forces(space: fem.FunctionSpace, sides: Sides, corners: np.ndarray) -> np.ndarray:
+    """Normalised `point_forces` at enough points between the corners to span all of them."""
+    element = space.ufl_element().sub_elements[0].basix_element
+    degree = element.degree - (element.family == basix.ElementFamily.RT)
+    steps = combinations_with_replacement(np.eye(corners.shape[1]), max(degree, 1))
+    forces = point_forces(space, sides, np.array([np.mean(s, axis=0) for s in steps]) @ corners)
+    return forces / np.linalg.norm(forces, axis=2, keepdims=True)
 
-    They are orthonormal on the facet up to a factor, so these are the coefficients of the
-    polynomials that represent the values at the points.
+
+def point_forces(space: fem.FunctionSpace, sides: Sides, points: np.ndarray) -> np.ndarray:
+    """(side, point, dof): a row's tractions that do the work of a unit force at each point.
+
+    The functions' normal parts are orthonormal on the facet up to a factor, and the first is
+    constant. So the coefficients are their values at the point.
     """
     element, geometry = space.ufl_element().sub_elements[0].basix_element, space.mesh.geometry
-    dim, degree = geometry.dim, element.degree - (element.family == basix.ElementFamily.RT)
-    steps = combinations_with_replacement(np.eye(corners.shape[1]), max(degree, 1))
-    points = np.array([np.mean(step, axis=0) for step in steps]) @ corners
+    dim = geometry.dim
     vertices = geometry.x[geometry.dofmaps[0][sides.cells], :dim]
-    reference = (points - vertices[:, :1]) @ np.linalg.inv(vertices[:, 1:] - vertices[:, :1])
+    edges = vertices[:, 1:] - vertices[:, :1]
+    reference = (points - vertices[:, :1]) @ np.linalg.inv(edges)
     on_facets = np.array(element.entity_dofs[dim - 1])
     if not len(points):
         return np.zeros((0, points.shape[1], on_facets.shape[1]))
@@ -147,4 +155,4 @@ def _traces(space: fem.FunctionSpace, sides: Sides, corners: np.ndarray) -> np.n
         element.T_apply(transformation.ravel(), element.dim, int(orientation))
         traces[orientations == orientation] @= transformation.T
     traces = np.take_along_axis(traces, on_facets[sides.places][:, None], axis=2)
-    return traces / np.linalg.norm(traces, axis=2, keepdims=True)
+    return (dim - 1) * np.sign(np.linalg.det(edges))[:, None, None] * traces / traces[..., :1] ** 2

@@ -31,9 +31,13 @@ class Ties:
     def __getitem__(self, blocks: np.ndarray) -> "Ties":
         return Ties(self.dofs[blocks], self.held[blocks], self.values[blocks])
 
+    def part_of(self, array: np.ndarray) -> np.ndarray:
+        """The held combinations, shaped like `values`."""
+        return np.einsum("bij,bj->bi", self.held, array[self.dofs])
+
     def remove_from(self, array: np.ndarray) -> None:
-        """Set the held combinations to zero."""
-        array[self.dofs] -= np.einsum("bij,bj->bi", self.held, array[self.dofs])
+        """Set them to zero."""
+        array[self.dofs] -= self.part_of(array)
 
 
 @dataclass(frozen=True)

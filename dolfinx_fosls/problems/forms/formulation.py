@@ -230,6 +230,7 @@ class Formulation:
             by changing the functions in place.
         pinned: Fields and multipliers that are held at `pins`, so that such modes leave the matrix.
         pins: Maps a space to those local degrees of freedom; None for the first one alone.
+        redundancy: The `Redundancy` of supports whose reactions statics does not determine.
         forcing: Set by the PDEs that can be the state of an `OptimalControl`. A text names what
             keeps this one from that.
         axisymmetric: All integrals have the weight 2 pi x[0], whose root the residuals hold.
@@ -249,6 +250,7 @@ class Formulation:
     gauge: Callable[[Mapping[str, fem.Function]], None] | None = None
     pinned: tuple[str, ...] = ()
     pins: Callable[[fem.FunctionSpace], np.ndarray] | None = None
+    redundancy: Any = None
     forcing: Forcing | str | None = None
     axisymmetric: bool = False
     layer_flux: Callable[..., Sequence[Term]] | None = None

@@ -35,6 +35,7 @@ class Lagrangian:
         spaces: Likewise, the DOLFINx spaces.
         functions: Likewise; the fields are the discretization's own.
         fields: The functions that are not multipliers, auxiliary ones included.
+        essential: What the fields' corrections must leave alone.
         fixed: For each unknown, the local degrees of freedom that do not change.
     """
 
@@ -42,7 +43,11 @@ class Lagrangian:
         self.discretization, self.mesh = discretization, discretization.mesh
         self.kinds = dict(discretization.formulation.fields)
         self.spaces, self.functions = dict(discretization.spaces), dict(discretization.functions)
-        self.fixed = {name: essential.dofs for name, essential in discretization.essential.items()}
+        self.essential = dict(discretization.essential)
+        if redundancy := discretization.formulation.redundancy:
+            flux, space = redundancy.narrowed(self.kinds["sigma"]), self.spaces["sigma"]
+            self.essential["sigma"] = constrain(discretization.context, "sigma", flux, space)
+        self.fixed = {name: essential.dofs for name, essential in self.essential.items()}
         for name in discretization.formulation.pinned:
             # Multigrid needs a definite block; other unknowns are pinned in the factors alone.
             if isinstance(self.kinds.get(name), H1):

@@ -41,7 +41,7 @@ class TiedTraces:
             dual = Ties(np.searchsorted(has_trace, ties.dofs), identity - ties.held, ties.values)
             self._of_traces = Restriction(dual, len(has_trace), equations.comm, own)
         trace = own(restrict(trace, None, equations.ties.get(self._potential)))
-        if self._of_traces and equations.lagrangian.discretization.essential[flux].reactions:
+        if self._of_traces and equations.lagrangian.essential[flux].reactions:
             self._following = own(self._of_traces.held.matMult(trace))
             self._following.scale(-1.0)
             self._vectors = tuple(map(own, self._following.createVecs()))

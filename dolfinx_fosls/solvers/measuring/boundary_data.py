@@ -61,7 +61,7 @@ def support_warning(discretization: Discretization, indicators: fem.Function) ->
         if not (ties := fixed.reactions):
             continue
         flux = discretization.functions[name]
-        forces = np.einsum("bij,bj->bi", ties.held, flux.x.array[ties.dofs]) - ties.values
+        forces = ties.part_of(flux.x.array) - ties.values
         largest = comm.allreduce(np.abs(flux.x.array).max(initial=0), MPI.MAX)
         loaded = ties.dofs[np.abs(forces).max(axis=1) > _LEAST_REACTION * largest]
         near = la.vector(discretization.mesh.topology.index_map(0))
@@ -74,6 +74,6 @@ def support_warning(discretization: Discretization, indicators: fem.Function) ->
             return (
                 "a support at a point or along an edge bears a load, which has infinite energy: "
                 "most of relative_error lies there and does not fall on finer meshes, and the "
-                "body sinks further into the support on each. Stresses away from it do converge"
+                "body sinks further into the support on each; read stresses away from it"
             )
     return None

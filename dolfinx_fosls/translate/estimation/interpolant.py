@@ -195,7 +195,13 @@ def _complete(discretization: Discretization, given: list[str]) -> dict[str, Any
         formulation.conservative, discretization, given
     )
     discretization.formulation = replace(
-        formulation, conservative=conservative, iterated=None, error=None, gauge=None, pinned=pinned
+        formulation,
+        conservative=conservative,
+        iterated=None,
+        error=None,
+        gauge=None,
+        pinned=pinned,
+        redundancy=None,
     )
     details = minimise(discretization)[1]
     if formulation.gauge:
