@@ -10,6 +10,7 @@ from dolfinx_fosls.errors import FileError
 from dolfinx_fosls.mesh.cells.simplices import marks
 from dolfinx_fosls.mesh.reading import scanning
 from dolfinx_fosls.mesh.reading.abaqus.cards import Card, canonical, read_cards
+from dolfinx_fosls.mesh.reading.abaqus.generating import spelled_out
 from dolfinx_fosls.mesh.reading.abaqus.model import Model
 from dolfinx_fosls.mesh.reading.abaqus.scopes import Scope, Scopes
 from dolfinx_fosls.mesh.reading.abaqus.sets import NamedSet, Sets
@@ -29,6 +30,8 @@ def parse(data: bytes, folder: Path) -> RawMesh:
 
 def _mesh(cards: list[Card]) -> RawMesh:
     scopes = Scopes(cards)
+    for scope in scopes.all:
+        scope.cards = spelled_out(scope.cards)
     model = Model(scopes)
     sets = Sets(scopes, model)
     surfaces = Surfaces(model, sets)

@@ -8,13 +8,11 @@ import numpy as np
 
 from dolfinx_fosls.errors import MeshError
 from dolfinx_fosls.mesh.reading import scanning
-from dolfinx_fosls.mesh.reading.abaqus.cards import Card, blank_separated, canonical
+from dolfinx_fosls.mesh.reading.abaqus.cards import canonical
 from dolfinx_fosls.mesh.reading.abaqus.scopes import Scope, Scopes, cartesian
-from dolfinx_fosls.mesh.reading.abaqus.types import ElementType
+from dolfinx_fosls.mesh.reading.abaqus.types import ElementType, element_table
 from dolfinx_fosls.mesh.reading.elements import Layout, unsupported
 from dolfinx_fosls.mesh.reading.raw import Block, Floats, Ints
-
-_GENERATORS = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY")
 
 
 @dataclass
@@ -46,11 +44,6 @@ class Model:
         for scope in scopes.all:
             system = None
             for card in scope.cards:
-                if card.keyword in _GENERATORS:
-                    raise MeshError(
-                        f"*{card.keyword} is not supported; list all nodes and elements, as "
-                        "Abaqus/CAE does after importing the file"
-                    )
                 if card.keyword == "SYSTEM":
                     system = card
                 elif card.keyword == "NODE":
@@ -60,7 +53,7 @@ class Model:
                     self.defined[scope, id(card)] = keys
                 elif card.keyword == "ELEMENT":
                     kind = ElementType.named(canonical(card.option("TYPE")))
-                    keys = scope.keys(_element_table(card, kind, scopes))
+                    keys = scope.keys(element_table(scopes.with_keys(card.body), kind))
                     tables.setdefault(kind, []).append(keys)
                     self.defined[scope, id(card)] = keys[:, 0]
         if not nodes or not tables:
@@ -128,28 +121,3 @@ class Model:
         assert kind.layout
         for rows, layout, labels in kind.layout.runs_without_gaps(table[:, 1:]):
             yield Elements(kind, table[rows, 0], layout.block(self.rows(labels)))
-
-
-def _element_table(card: Card, kind: ElementType, scopes: Scopes) -> Ints:
-    """For each element its label and those of its nodes; without a layout, only its label."""
-    body = scopes.with_keys(card.body)
-    text, width = blank_separated(body), 1 + (kind.layout.count if kind.layout else 0)
-    values = scanning.numbers(text, np.int64, "*ELEMENT")
-    starts, lengths = scanning.line_bounds(text)
-    if len(values) % width == 0 and (starts % width == 0).sum() * width == len(values):
-        return values.reshape(-1, width)
-    # Some have further nodes, such as the one that orients a beam. C3D27 may omit its last six.
-    least = 22 if width == 28 else width
-    lines = np.array([line.strip() for line in body.splitlines() if line.strip(b" \t,")])
-    goes_on = np.strings.endswith(lines, b",") & ((lengths < width) | (lengths >= 16))
-    is_first = np.append(True, ~goes_on[:-1])
-    starts, lengths = starts[is_first], np.diff(starts[is_first], append=len(values))
-    if len(short := starts[lengths < least]):
-        raise MeshError(
-            f"it is truncated or damaged: {kind.name} element {values[short[0]]} does not have "
-            f"{width - 1} nodes"
-        )
-    columns = np.arange(width)
-    return np.where(
-        columns < lengths[:, None], values.take(starts[:, None] + columns, mode="clip"), 0
-    )

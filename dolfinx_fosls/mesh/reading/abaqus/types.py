@@ -3,8 +3,14 @@
 import re
 from dataclasses import dataclass
 
+import numpy as np
+
+from dolfinx_fosls.errors import MeshError
 from dolfinx_fosls.mesh.cells import shapes
+from dolfinx_fosls.mesh.reading import scanning
+from dolfinx_fosls.mesh.reading.abaqus.cards import blank_separated
 from dolfinx_fosls.mesh.reading.elements import Layout, corner_lists
+from dolfinx_fosls.mesh.reading.raw import Ints
 
 _SOLIDS = {
     **dict.fromkeys([4, 10], shapes.TETRAHEDRON),
@@ -91,3 +97,27 @@ class ElementType:
         if (index := int(match[2]) - 1 - 2 * (self.is_shell and match[1] == "S")) < 0:
             return WHOLE
         return index if index < len(self.faces) else None
+
+
+def element_table(body: bytes, kind: ElementType) -> Ints:
+    """For each element its label and those of its nodes; without a layout, only its label."""
+    text, width = blank_separated(body), 1 + (kind.layout.count if kind.layout else 0)
+    values = scanning.numbers(text, np.int64, "*ELEMENT")
+    starts, lengths = scanning.line_bounds(text)
+    if len(values) % width == 0 and (starts % width == 0).sum() * width == len(values):
+        return values.reshape(-1, width)
+    # Some have further nodes, such as the one that orients a beam. C3D27 may omit its last six.
+    least = 22 if width == 28 else width
+    lines = np.array([line.strip() for line in body.splitlines() if line.strip(b" \t,")])
+    goes_on = np.strings.endswith(lines, b",") & ((lengths < width) | (lengths >= 16))
+    is_first = np.append(True, ~goes_on[:-1])
+    starts, lengths = starts[is_first], np.diff(starts[is_first], append=len(values))
+    if len(short := starts[lengths < least]):
+        raise MeshError(
+            f"it is truncated or damaged: {kind.name} element {values[short[0]]} does not have "
+            f"{width - 1} nodes"
+        )
+    columns = np.arange(width)
+    return np.where(
+        columns < lengths[:, None], values.take(starts[:, None] + columns, mode="clip"), 0
+    )
