@@ -97,3 +97,21 @@ def region(domain, label=None):
 def side(domain, label=None):
     """The measure of a group of facets, and the x of its centroid."""
     return _owned_simplices(domain, domain.dim - 1, domain.facets(label))
+
+
+def edge(domain, label):
+    """The length of a group of edges, and the x of its centroid."""
+    return _owned_simplices(domain, 1, domain.entities(label, dim=1)[1])
+
+
+def vertices(domain, label):
+    """The sorted coordinates of a group of points."""
+    mesh, (_, found) = domain.mesh, domain.entities(label, dim=0)
+    own = mesh.geometry.x[dolfinx.mesh.entities_to_geometry(mesh, 0, found)[:, 0], : domain.dim]
+    return np.unique(np.concatenate(domain.comm.allgather(own)), axis=0).tolist()
+
+
+def second_order(corners, edges):
+    """The corners, and then the middles of edges such as "01 12"."""
+    corners = np.array(corners, float)
+    return np.vstack([corners, [corners[[int(a), int(b)]].mean(axis=0) for a, b in edges.split()]])

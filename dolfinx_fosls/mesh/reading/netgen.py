@@ -4,6 +4,7 @@ sections that Netgen writes today.
 
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 
@@ -115,13 +116,14 @@ class _Entries:
         if where in _PER_NODE:
             nodes = np.nan_to_num(np.roll(self._values, 1 - _WIDTHS[where])).clip(0, 99)
             lengths += _PER_NODE[where] * np.where(nodes, nodes, 3).astype(np.int64)
-        starts, on_line = (bounds[1:] for bounds in scanning.line_bounds(body))
-        if len(starts) == count and on_line.sum() == len(lengths):
-            # Other programs write more or fewer of the further values than Netgen does.
-            self._starts, self._lengths = starts - 1, on_line
-        else:
+        self._starts = lengths[:0]
+        with suppress(MeshError):
             self._starts = scanning.record_starts(lengths, where)
-            self._lengths = lengths[self._starts]
+        self._lengths = lengths[self._starts]
+        if len(self._starts) != count:
+            # Other programs write an entry a line, with more or fewer values than Netgen does.
+            starts, on_line = scanning.line_bounds(body)
+            self._starts, self._lengths = starts[1:] - 1, on_line[1:]
         if len(self._starts) != count:
             raise scanning.wrong_count(where, f"{count:.0f}", len(self._starts))
 

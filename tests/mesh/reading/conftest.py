@@ -1,3 +1,5 @@
+from pathlib import Path
+
 from mpi4py import MPI
 
 import pytest
@@ -17,8 +19,9 @@ def read(folder):
     """Read bytes as a file of the given name, on all ranks."""
 
     def read(data, name="mesh.msh", **options):
+        path = folder / Path(name).name
         if MPI.COMM_WORLD.rank == 0:
-            (folder / name).write_bytes(data.encode() if isinstance(data, str) else data)
-        return fosls.read_mesh(folder / name, **options)
+            path.write_bytes(data.encode() if isinstance(data, str) else data)
+        return fosls.read_mesh(path, **options)
 
     return read

@@ -15,8 +15,14 @@ import dolfinx_fosls as fosls
 from dolfinx_fosls.mesh.cells.simplices import keys_of
 
 TEXT = ["strip_22.msh", "strip_41.msh", "strip.vtk", "strip.mesh", "strip.inp", "strip.vol"]
-CONVERTED = ["strip.vtu", "strip.xdmf"]
-BINARY = ["strip_22_binary.msh", "bar_41_binary.msh", "strip_binary.vtk", "strip.meshb"]
+CONVERTED = ["strip.vtu", "strip.xdmf", "strip.bdf"]
+BINARY = [
+    "flavours/strip_22_binary.msh",
+    "bar_41_binary.msh",
+    "strip_binary.vtk",
+    "strip.meshb",
+    "strip.med",
+]
 
 
 def sample(name, folder):
@@ -24,6 +30,9 @@ def sample(name, folder):
         return (FILES / name).read_bytes()
     mesh = meshio.read(FILES / "strip.mesh")
     options = {"strip.vtu": {"binary": False}, "strip.xdmf": {"data_format": "XML"}}.get(name, {})
+    mesh.cell_data["nastran:ref" if name == "strip.bdf" else "cell_tags"] = mesh.cell_data.pop(
+        "medit:ref"
+    )
     path = folder / f"{MPI.COMM_WORLD.rank}{name}"
     mesh.write(path, **options)
     return path.read_bytes()
@@ -84,14 +93,20 @@ def test_truncated_abaqus(read):
     [
         ("strip_22.msh", b"$Nodes\n8", b"$Nodes\n%d"),
         ("strip_22.msh", b"$Elements\n17", b"$Elements\n%d"),
-        ("strip_22_binary.msh", b"$Nodes\n8", b"$Nodes\n%d"),
-        ("strip_22_binary.msh", b"$Elements\n17", b"$Elements\n%d"),
+        ("flavours/strip_22_binary.msh", b"$Nodes\n8", b"$Nodes\n%d"),
+        ("flavours/strip_22_binary.msh", b"$Elements\n17", b"$Elements\n%d"),
         ("strip_41.msh", b"$Nodes\n11 8", b"$Nodes\n11 %d"),
         ("strip_41.msh", b"$Nodes\n11", b"$Nodes\n%d"),
         ("strip_41.msh", b"$Entities\n6", b"$Entities\n%d"),
         ("strip_41.msh", b"\n2 1 2 4\n", b"\n2 1 2 %d\n"),
         ("strip.vtk", b"POINTS 8", b"POINTS %d"),
         ("strip.vtk", b"CELLS 12 43", b"CELLS 12 %d"),
+        ("strip.vtk", b"SCALARS CellEntityIds int 1", b"SCALARS CellEntityIds int %d"),
+        ("strip.vtk", b"SCALARS CellEntityIds int 1", b"FIELD data 1\nids 1 %d int"),
+        ("strip_binary.vtk", b"SCALARS CellEntityIds int 1", b"FIELD data 1\nids %d 1 int"),
+        ("strip_binary.vtk", b"POINTS 8", b"POINTS\t %d"),
+        ("strip.vtk", b"POINTS 8", b"FIELD data 1\nnames 1 %d string\nPOINTS 8"),
+        ("strip.vtk", b"CELLS 12 43", b"CELLS %d 43\nOFFSETS int"),
         ("strip.mesh", b"Vertices\n 8", b"Vertices\n %d"),
         ("strip.vol", b"points\n6", b"points\n%d"),
         ("strip.xdmf", b'Dimensions="8 3"', b'Dimensions="%d 3"'),
@@ -121,7 +136,7 @@ def test_a_binary_medit_header_that_claims_too_much(read, folder):
 
 @pytest.mark.parallel
 @pytest.mark.parametrize(
-    "suffix", ["msh", "xdmf", "vtu", "vtk", "mesh", "meshb", "inp", "vol", "stl"]
+    "suffix", ["msh", "xdmf", "vtu", "vtk", "mesh", "meshb", "inp", "vol", "e", "med", "bdf", "stl"]
 )
 @pytest.mark.parametrize("data", [b"", b"solid 1 2 3\n", bytes(range(256))], ids=len)
 def test_foreign_files_are_refused_on_all_ranks(read, suffix, data):
@@ -135,6 +150,38 @@ def test_missing_file(folder):
         fosls.read_mesh(folder / "absent.msh")
     with pytest.raises(fosls.FileError, match="directory"):
         fosls.read_mesh(folder)
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "cause"),
+    [
+        ("a.inp", "# cells\n4 1 0 0 0\n1 0. 0. 0.\n2 1. 0. 0.\n", "AVS UCD format"),
+        ("a.inp", "$ a deck\n*KEYWORD\n*NODE\n1,0,0,0\n", "LS-DYNA format"),
+        ("a.mesh", "MFEM NC mesh v1.0\n\ndimension\n3\n", "MFEM format"),
+        ("a.msh", "3 1 3\r\n0.5 -1e-3 1\r\n1 0 1\r\n0 1 2\r\n", "FreeFEM format"),
+        ("a.msh", '(0 "a grid")\n(2 3)\n', "Fluent format"),
+        ("a.xml", '<?xml version="1.0"?>\n<dolfin xmlns:dolfin="x">', "DOLFIN XML format"),
+        ("a.mesh", msh().decode(), r"Gmsh format; give it the extension \.msh"),
+    ],
+)
+def test_a_foreign_format_is_named(read, name, text, cause):
+    with pytest.raises(fosls.MeshError, match=cause):
+        read(text, name)
+
+
+@pytest.mark.parallel
+def test_lack_of_memory_is_not_blamed_on_the_file(read, monkeypatch):
+    monkeypatch.setattr(np, "fromstring", lambda *args, **options: np.empty(2**55))
+    with pytest.raises(fosls.FoslsError, match="not enough memory") as caught:
+        read(msh())
+    assert not isinstance(caught.value, fosls.MeshError)
+
+
+def test_a_grid_that_a_few_bytes_declare_to_be_enormous(read):
+    head = "# vtk DataFile Version 3.0\n\nASCII\nDATASET STRUCTURED_POINTS\nDIMENSIONS "
+    assert read(head + "3 2 1\n", "a.vtk").num_cells == 4
+    with pytest.raises(fosls.MeshError, match="too large"):
+        read(head + "9000 9000 9000\n", "a.vtk")
 
 
 def test_a_decimal_comma_is_named(read):

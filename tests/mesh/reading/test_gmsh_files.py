@@ -38,11 +38,11 @@ def check_groups(domain):
     "name",
     [
         "strip_22",
-        "strip_22_binary",
+        "flavours/strip_22_binary",
         "strip_41",
-        "strip_41_save_all",
-        "strip_41_binary_save_all",
-        "strip_41_partitioned",
+        "flavours/strip_41_save_all",
+        "flavours/strip_41_binary_save_all",
+        "flavours/strip_41_partitioned",
         "bar_41_binary",
     ],
 )
@@ -63,7 +63,7 @@ def test_second_order_cells_are_straightened_with_a_warning():
 
 def test_groups_lost_by_save_all_in_format_2_are_reported():
     with pytest.warns(fosls.FoslsWarning, match="SaveAll"):
-        assert fosls.read_mesh(FILES / "strip_22_save_all.msh").cell_tags is None
+        assert fosls.read_mesh(FILES / "flavours/strip_22_save_all.msh").cell_tags is None
 
 
 def test_no_groups(read, write):
@@ -145,3 +145,20 @@ def test_facets_of_no_cell_are_reported(read):
 def test_refusals_name_the_file_and_the_cause(read, write, nodes, elements, cause):
     with pytest.raises(fosls.MeshError, match=f"mesh.msh: .*{cause}"):
         read(write(nodes, elements))
+
+
+@pytest.mark.parametrize("order", ["<", ">"])
+def test_binary_version_4_0(read, order):
+    def put(code, *values):
+        return np.array(values, order + code).tobytes()
+
+    surface = put("i4", 9) + put("f8", *[0] * 6) + put("u8", 1) + put("i4", 5) + put("u8", 0)
+    nodes = b"".join(put("i4", label) + put("f8", *x) for label, x in SQUARE.items())
+    sections = {
+        b"MeshFormat": b"4 1 8\n" + put("i4", 1),
+        b"Entities": put("u8", 0, 0, 1, 0) + surface,
+        b"Nodes": put("u8", 1, 4) + put("i4", 9, 2, 0) + put("u8", 4) + nodes,
+        b"Elements": put("u8", 1, 1) + put("i4", 9, 2, 3) + put("u8", 1) + put("i4", 1, *SQUARE),
+    }
+    domain = read(b"".join(b"$%s\n%s\n$End%s\n" % (k, v, k) for k, v in sections.items()))
+    assert region(domain, 5) == approx((1, 0.5))

@@ -1,14 +1,13 @@
-"""XDMF, VTK, Medit, Abaqus and Netgen files."""
+"""Tags in every format, and Medit and Netgen files."""
 
 import gzip
 
 from mpi4py import MPI
 
-import dolfinx
 import meshio
 import numpy as np
 import pytest
-from mesh_files import FILES, region, side
+from mesh_files import FILES, region, side, vertices
 from pytest import approx
 
 import dolfinx_fosls as fosls
@@ -56,31 +55,6 @@ def test_an_ambiguous_tag_array_is_not_guessed(folder, name):
         fosls.read_mesh(path, tag_array="three")
 
 
-@pytest.mark.parallel
-def test_xdmf_with_tags_as_dolfinx_writes_it(folder):
-    source = fosls.rectangle(3, upper=(2, 1))
-    cells = source.cells(lambda x: x[0] < 2 / 3)
-    with dolfinx.io.XDMFFile(source.comm, folder / "a.xdmf", "w") as file:
-        file.write_mesh(source.mesh)
-        file.write_meshtags(source.facet_tags, source.mesh.geometry)
-        file.write_meshtags(dolfinx.mesh.meshtags(source.mesh, 2, cells, 3), source.mesh.geometry)
-    domain = fosls.read_mesh(folder / "a.xdmf")
-    assert region(domain, 3) == approx((2 / 3, 1 / 3))
-    assert side(domain, 2) == approx((1, 2))
-    on_root(source.comm, (folder / "a.h5").unlink)
-    with pytest.raises(fosls.FileError, match=r"a\.h5, which is missing"):
-        fosls.read_mesh(folder / "a.xdmf")
-
-
-def test_vtu_as_dolfinx_writes_it(folder):
-    def write():
-        with dolfinx.io.VTKFile(MPI.COMM_SELF, folder / "a.pvd", "w") as file:
-            file.write_mesh(fosls.box(1, comm=MPI.COMM_SELF).mesh)
-
-    on_root(MPI.COMM_WORLD, write)
-    assert region(fosls.read_mesh(next(folder.glob("*.vtu")))) == approx((1, 0.5))
-
-
 @pytest.mark.parametrize(
     ("name", "first_half", "left"),
     [
@@ -114,75 +88,36 @@ def test_medit_with_other_keywords_and_full_precision(read):
     assert domain.cell_tags is None
 
 
-ABAQUS = """*Heading
-** a comment
-*Part, name=P
-*Node
-10, 0., 0., 0.
-20, 1., 0., 0.
-** a comment between data lines
-30, 0., 1., 0.
-*NODE, NSET=far
-40, 0., 0., 1.
-50, 1., 1., 1.
-*Element, type=DC3D4
-7, 10, 20,
-30, 40
-*Element, type=c3d4h,
- elset="Steel, hard"
-9, 20, 40, 30, 50
-*Elset, elset=Both, generate
-7, 9, 2
-*End Part
-*Assembly, name=A
-*Instance, name=P-1, part=P
-*End Instance
-*Node
-10, 5., 5., 5.
-*Nset, nset=Base, instance=P-1
-10, 20,
-30
-*Elset, elset=_hidden, internal, instance=P-1
-7,
-*Elset, elset=again, instance=P-1
-_HIDDEN, "steel, hard"
-*Surface, type=ELEMENT, name=Wall
-_hidden, S4
-*End Assembly
-"""
+def test_medit_corners_with_a_reference_are_points(read):
+    text = "MeshVersionFormatted 2 Dimension 2 Vertices 3 0 0 4 1 0 4 0 1 0 "
+    domain = read(text + "Triangles 1 1 2 3 1 Corners 2 2 3", "a.mesh")
+    assert vertices(domain, 4) == [[1, 0]]
 
 
-@pytest.mark.parallel
-def test_abaqus_sets_and_surfaces(read):
-    domain = read(ABAQUS, "a.inp")
-    assert set(domain.cell_names) == {"Steel, hard", "Both", "again"}
-    assert set(domain.facet_names) == {"Wall", "Base"}
-    assert region(domain, "Steel, hard") == approx((1 / 3, 1 / 2))
-    assert region(domain, "Both")[0] == region(domain, "again")[0] == approx(1 / 2)
-    assert side(domain, "Wall") == approx((1 / 2, 0))
-    assert side(domain, "Base") == approx((1 / 2, 1 / 3))
-
-
-def test_abaqus_includes(read):
-    read(ABAQUS, "inner.inp")
-    assert read("*INCLUDE, INPUT=inner.inp\n", "a.inp").num_cells == 2
-    with pytest.raises(fosls.MeshError, match="loop"):
-        read("*INCLUDE, INPUT=a.inp\n", "a.inp")
+NETGEN = """mesh3d dimension 2 {descriptors}
+a heading of words
+surfaceelements 2
+{first} 4 1 2 3 4   {second}
+3 2 5 3
+points 5 0 0 0  1 0 0  1 1 0  0 1 0  2 0 0
+materials 2
+1 points
+2 thin air
+edgesegments 1 7 0 4 1
+endmesh"""
 
 
 @pytest.mark.parametrize(
-    ("old", "new", "cause"),
+    ("descriptors", "first", "second"),
     [
-        ("DC3D4", "C3D8R", "does not have 8 nodes"),
-        ("_HIDDEN", "unknown", "'unknown' is used but not defined"),
+        ("", "3 1 0 0", "2 2 0 0"),
+        ("", "1 1 1 0", "1 1 2 0"),
+        ("facedescriptors 2 5 0 0 -1 1 4 0 0 -1 1", "6 1 0 0", "5 1 0 0"),
     ],
+    ids=["by condition", "by domain", "by descriptor"],
 )
-def test_abaqus_refusals(read, old, new, cause):
-    with pytest.raises(fosls.MeshError, match=cause):
-        read(ABAQUS.replace(old, new), "a.inp")
-
-
-def test_abaqus_second_order():
-    with pytest.warns(fosls.FoslsWarning, match="straightened"):
-        domain = fosls.read_mesh(FILES / "strip_order2.inp")
-    assert side(domain, "inner") == approx((1, 1))
+def test_netgen_regions_in_free_form(read, descriptors, first, second):
+    domain = read(NETGEN.format(descriptors=descriptors, first=first, second=second), "a.vol")
+    assert region(domain, "points") == approx((1, 1 / 2))
+    assert region(domain, "thin air") == approx((1 / 2, 4 / 3))
+    assert side(domain, 7) == approx((1, 0))
