@@ -34,6 +34,7 @@ nav:
   - Solving:
       - domains.md
       - meshes.md
+      - cells.md
       - curved.md
       - data.md
       - conditions.md
@@ -73,6 +74,7 @@ nav:
       - benchmarks/solvers.md
       - benchmarks/rates.md
       - benchmarks/refinement.md
+      - benchmarks/splitting.md
       - benchmarks/evaluation.md
       - benchmarks/training.md
   - Reference:
