@@ -22,7 +22,7 @@ RADIUS = 0.05
 def main(output="output", accuracy=2e-4):
     rod = fosls.rectangle((2, 6), (0, 0), (RADIUS, 3 * RADIUS))
     cooled = [fosls.Robin(2e3, ambient=20.0, on="right")]
-    heat = fosls.solve(fosls.Poisson(f=8e6, a=50.0, bcs=cooled, axisymmetric=True), rod, 2)
+    heat = fosls.solve(fosls.Poisson(f=8e6, a=50.0, bcs=cooled, axisymmetric=True), rod, 3)
 
     problem = fosls.Elasticity(
         E=200e9,

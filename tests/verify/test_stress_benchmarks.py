@@ -62,7 +62,7 @@ def test_a_heated_cylinder(m, MPa):
     rod = fosls.rectangle((2, 8), (0, 0), (radius, 4 * radius))
     cooled = [Robin(2e3 * watt / m**2, 20.0, on="right")]
     conduction = fosls.Poisson(8e6 * watt / m**3, 50 * watt / m, bcs=cooled, axisymmetric=True)
-    strain = alpha * (fosls.solve(conduction, rod, 2)["u"] - 20)
+    strain = alpha * (fosls.solve(conduction, rod, 3)["u"] - 20)
     bcs = [Slip(on="bottom")]
     problem = Elasticity(E=young, nu=nu, thermal_strain=strain, bcs=bcs, axisymmetric=True)
     solution = fosls.adapt(problem, rod, 2, accuracy=2e-4).solution

@@ -129,3 +129,12 @@ def test_control_refuses_what_it_cannot_take(option):
     problem = fosls.OptimalControl(Elasticity(E=1, nu=0.3, **option), (1.0, 0.0), 1.0)
     with pytest.raises(fosls.UnsupportedError, match=next(iter(option))):
         problem.discretize(fosls.rectangle(1))
+
+
+def test_a_hot_spot_between_the_quadrature_points_is_reported():
+    def spot(x):
+        return np.exp(-((x[0] - 0.41) ** 2 + (x[1] - 0.29) ** 2) / 0.002**2)
+
+    with pytest.warns(fosls.FoslsWarning, match="thermal_strain has features"):
+        solution = fosls.solve(Elasticity(E=1, nu=0.3, thermal_strain=spot), fosls.rectangle(2))
+    assert solution.relative_error > 0.9
