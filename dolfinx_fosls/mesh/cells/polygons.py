@@ -53,7 +53,8 @@ class Diagonals:
         low = ranks.argmin(axis=1)
         # In one order from both sides, so that even the rounding is the same.
         onward = ranks.take(row + (low + 1 & 3)) < ranks.take(row + (low + 3 & 3))
-        a, b, c, d = nodes.take(row + (low + (3 - 2 * onward) * _ROUND & 3))
+        order: np.ndarray = low + (3 - 2 * onward) * _ROUND
+        a, b, c, d = nodes.take(row + (order & 3))
         other = self._other_is_better(*(self.points.take(n, axis=0).T for n in (a, b, c, d)))
         other = self.is_fixed(b, d) | (other & ~self.is_fixed(a, c))
         return (low & 1 == 1) ^ ((other | (b == d)) & (a != c))
