@@ -112,7 +112,7 @@ def test_readme(tmp_path, monkeypatch):
     (saved,) = tmp_path.glob("*.safetensors")
     stored = fosls.nn.load(saved).metadata["relative_error"]
     assert stored == names["run"].solution.relative_error <= 0.001
-    assert names["net"]([[0.6, 0.2]]).item() == pytest.approx(18.25, abs=0.005)
+    assert names["net"]([[0.6, 0.2]])[0, 0].item() == pytest.approx(18.25, abs=0.005)
 
 
 def test_tutorial(tmp_path, monkeypatch):
