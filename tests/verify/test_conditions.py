@@ -147,7 +147,7 @@ def test_a_quarter_plate_on_its_rim_has_galerkins_stress():
     problem = solid(Slip(["left", "front"]), Dirichlet((None, None, 0), rim), Pressure(1.0, "top"))
     solution = fosls.solve(problem, domain, 2)
     held = [(0, "left"), (1, "front"), (2, rim)]
-    expected, finer = galerkin(domain, held), galerkin(fosls.refine(domain), held)
+    expected, finer = galerkin(domain, held), galerkin(fosls.refine(domain, bisections=3), held)
     assert distance_on_top(solution, expected) < 0.05
     # The plate sinks into the rim by an amount that depends on the mesh, in either method.
     ours, theirs, drifted = (at(u, (0, 0, 1))[0, 2] for u in (solution["u"], expected, finer))
@@ -232,7 +232,7 @@ def test_a_clamped_inner_line_beside_galerkin(solver):
 
     domain = fosls.rectangle(8)
     solution = fosls.solve(solid(Dirichlet(0, rib), Pressure(1.0, "top")), domain, 2, solver)
-    held, fine = [(0, rib), (1, rib)], fosls.refine(fosls.refine(fosls.refine(domain)))
+    held, fine = [(0, rib), (1, rib)], fosls.refine(domain, bisections=4)
     truth = galerkin(fine, held)
     ours, theirs = (
         energy(fine, fine.carry(u) - truth) for u in (solution["u"], galerkin(domain, held))
