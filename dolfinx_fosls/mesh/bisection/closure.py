@@ -147,8 +147,8 @@ class _Cells:
         if "volumes" in parent:
             both["volumes"] = parent["volumes"] / 2
         first, second = dict(both), parent | both
-        for name, rows in inherited(parent, midpoints):
-            first[name], second[name] = rows
+        for name, pair in inherited(parent, midpoints):
+            first[name], second[name] = pair
         word, mask = bit_location(parent["depth"])
         second["key"][np.arange(count), word] |= mask
         for name, rows in first.items():

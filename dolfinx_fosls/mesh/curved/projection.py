@@ -93,7 +93,7 @@ def check_projection(nodes: Nodes, number: int, project: Projection, part: str) 
     worst = (0.0, 0.0, [0.0])
     if shares.size:
         where = np.unravel_index(shares.argmax(), shares.shape)
-        worst = (shares[where], distances[where], points[where].tolist())
+        worst = (float(shares[where]), float(distances[where]), points[where].tolist())
     share, distance, point = nodes.comm.allreduce(worst, MPI.MAX)
     found = f"the vertex {point} of {part} is {distance:.2g} away from the shape to follow"
     if share > _TOO_FAR:
