@@ -1,7 +1,7 @@
 """What every problem offers to the rest of the package."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from numbers import Integral
 from typing import Any
 
@@ -36,6 +36,10 @@ class Problem(ABC):
     def in_form(self, conservative: bool, *, insist: bool = False) -> "Problem":
         """The problem in that form, if it has both and the user chose none, or with `insist`."""
         return self
+
+    def origin_of(self, derived: str) -> tuple[str, Callable[[Any], Any]] | None:
+        """The field and the linear map that give a derived function, if there are such."""
+        return None
 
     def discretize(self, domain: Any, degree: int = 1) -> Discretization:
         """Build spaces, essential values and residuals. Collective."""

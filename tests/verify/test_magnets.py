@@ -30,9 +30,10 @@ def test_an_iron_core_in_a_coil(radius, vacuum):
         mu={"iron": 1000 * vacuum, ("air", "coil"): vacuum},
         bcs=[fosls.Dirichlet(0, on=walls)],
     )
-    density, core = fosls.solve(problem, domain, degree=2)["B"], domain.dx("iron")
-    mean = integral(domain, density[2] * core) / integral(domain, 1 * core)
-    assert mean == pytest.approx(vacuum * radius**2 * magnets.flux_density_in_ball(1000), rel=0.015)
+    found = fosls.solve(problem, domain).measure(fosls.Mean("B", region="iron"))
+    exact = vacuum * radius**2 * magnets.flux_density_in_ball(1000)
+    assert found.value[2] == pytest.approx(exact, rel=0.015)
+    assert abs(found.value[2] - exact) < found.error[2] < 0.3 * exact
 
 
 WALLS = [

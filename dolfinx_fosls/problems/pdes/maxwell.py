@@ -1,5 +1,6 @@
 """Maxwell's equations in the frequency domain, for eddy currents, and for magnetostatics."""
 
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
@@ -62,6 +63,9 @@ class Maxwell(StationaryPDE):
         if dim != 3:
             raise UnsupportedError(f"Maxwell needs a 3D mesh, but this one is {dim}D")
         return {"u": Hcurl(), "sigma": Hcurl()}
+
+    def origin_of(self, derived: str) -> tuple[str, Callable[[Expr], Expr]] | None:
+        return {"B": ("u", ufl.curl), "H": ("sigma", ufl.as_ufl)}.get(derived)
 
     def formulate(self, context: Context) -> Formulation:
         spaces = self.spaces(context.dim)

@@ -44,7 +44,8 @@ def estimate(
     forms = minimiser.equations.forms
     value = computed_value(better, higher, request)
 
-    name, scale = _stand_in(better, higher, request.field)
+    origin = higher.problem.origin_of(request.field)
+    name, scale = _stand_in(better, higher, origin[0] if origin else request.field)
     integral = request.integral(higher, higher.views[name])
     test = higher.formulation.fields[name].view(ufl.TestFunction(higher.spaces[name]))
     errors, energies = _cell_errors(better, forms), _cell_energies(forms)
@@ -55,13 +56,14 @@ def estimate(
     remaining = np.minimum(errors / np.where(own_errors > 0, own_errors, np.inf), _MOST_REMAINING)
     errors = errors / np.sqrt(1 - remaining**2)
     bars, shares = [], np.zeros(len(errors))
-    for load in adjoint_loads(higher, name, integral.forms(test)):
+    for load in adjoint_loads(higher, name, integral.forms(origin[1](test) if origin else test)):
         rough, whole = _dual_norms(forms, minimiser.respond(load), solution.degree)
         # The body beyond a cell's straight facet would add its own energy.
         beyond = gaps * whole * energies
         bars.append(_total(solution, (_SAFETY * errors + _ROUNDING * energies) * rough + beyond))
         shares += own_errors * rough + beyond
-    bar = np.reshape(bars, value.shape) if name == request.field else scale * np.linalg.norm(bars)
+    is_own = origin or name == request.field
+    bar = np.reshape(bars, value.shape) if is_own else scale * np.linalg.norm(bars)
     missing = _total(solution, gaps * volumes) / _total(solution, volumes)
     error = np.maximum(np.abs(value - before), bar) + (_SAFETY * missing + _ROUNDING) * np.abs(
         value
