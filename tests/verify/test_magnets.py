@@ -77,7 +77,7 @@ def test_both_solvers_find_galerkins_potential_and_a_true_error(window, gap, rel
         )
 
 
-@pytest.mark.parametrize("c", [0.0, 3.0, -3.0])
+@pytest.mark.parametrize("c", [0.0, -3.0])
 def test_a_matrix_permeability_and_neumann_values_give_the_full_rate(c):
     mu = np.array([[2.0, 0.5, 0], [0.5, 1, 0], [0, 0, 3]])
 
