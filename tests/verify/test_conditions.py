@@ -105,7 +105,6 @@ def test_a_beam_on_three_points(solver):
 
 
 @bears_load
-@pytest.mark.parallel
 def test_a_plate_on_a_slanted_line_has_the_moments_of_statics():
     """However the cells at the support are oriented, its force acts on the line itself."""
 
@@ -207,7 +206,6 @@ def test_the_bound_holds_for_pure_neumann_data(solver, conservative):
     assert integral(domain, solution["u"] * ufl.dx) == pytest.approx(0, abs=1e-14)
 
 
-@pytest.mark.parallel
 def test_adapting_to_the_tips_of_an_inner_electrode():
     """By symmetry, the left half is a problem with an ordinary boundary."""
 

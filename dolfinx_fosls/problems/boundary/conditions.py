@@ -115,8 +115,8 @@ def split_boundary(
         if place.directions.shape[1] != domain.dim:
             raise InputError(f"{place.origin} must have {domain.dim} components")
     held = [part for condition in located for part in _held(condition, domain)]
-    loads = [condition for condition in located if isinstance(condition, Neumann | Pressure)]
-    impedance = [condition for condition in located if isinstance(condition, Robin | Absorbing)]
+    loads: list[Condition] = [c for c in located if isinstance(c, Neumann | Pressure)]
+    impedance: list[Condition] = [c for c in located if isinstance(c, Robin | Absorbing)]
     partial = [condition for condition in held if condition.on.directions is not None]
     complete = [condition for condition in held if condition.on.directions is None]
     rest = np.setdiff1d(whole, facets_of(complete + loads + impedance))

@@ -183,8 +183,11 @@ class FreeBody:
             for integrand in (ufl.inner(load, test), ufl.sqrt(ufl.inner(load, load)) * last)
         ]
         compiled = compile_forms(mesh, forms)
-        net = sum(map(self._moments, compiled[::2]))
-        gross = sum(map(self._moments, compiled[1::2]))[:, len(self._motions.shifts) - 1]
+        moments = np.array([self._moments(form) for form in compiled])
+        net, gross = (
+            moments[::2].sum(axis=0),
+            moments[1::2, :, len(self._motions.shifts) - 1].sum(0),
+        )
         if not np.isfinite(net).all():
             raise context.blame_non_finite()
         return net, gross

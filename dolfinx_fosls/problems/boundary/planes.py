@@ -72,7 +72,8 @@ def flat_parts(domain: Domain, place: Facets) -> list[tuple[np.ndarray, np.ndarr
     """Boundary facets by their outward normal, as (facets, normal). Refuses curves. Collective."""
     comm, sides = domain.comm, sides_of(domain, place.indices)
     is_owned = sides.cells < domain.mesh.topology.index_map(domain.dim).size_local
-    remaining, parts = np.ones(len(sides.cells), dtype=bool), []
+    remaining = np.ones(len(sides.cells), dtype=bool)
+    parts: list[tuple[np.ndarray, np.ndarray]] = []
     while True:
         # The largest facet has the least rounding in its normal.
         areas = sides.areas * remaining

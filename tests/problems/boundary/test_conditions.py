@@ -107,6 +107,16 @@ def test_supports_that_only_stop_a_rigid_motion_leave_no_trace():
     assert solution.estimate < 1e-12
 
 
+def test_supports_from_groups_of_points():
+    points = np.array([[0, 0], [1, 0], [0, 1], [1, 1]], dtype=float)
+    groups = [(1, "pin", np.array([[0]])), (2, "roller", np.array([[1]]))]
+    cells = np.array([[0, 1, 2], [1, 2, 3]])
+    domain = domain_from_arrays(MPI.COMM_WORLD, points, cells, point_groups=groups)
+    problem = solid(Dirichlet({"pin": 0, "roller": (None, 0)}), Pressure(4.0))
+    x, u = nodal(fosls.solve(problem, domain, 2)["u"])
+    assert largest(u + x) < 1e-12
+
+
 @pytest.mark.parallel
 @pytest.mark.parametrize("conservative", [False, True])
 def test_pure_neumann_problem_has_mean_zero(conservative):
