@@ -74,7 +74,7 @@ class Loop:
         with closing(self._progress):
             self._start()  # Solve on the initial mesh.
             while True:
-                with self._progress.after_level(self.step.history):
+                with self._progress.after_level(self.step.history, self.step.quantity):
                     yield self.step
                 solution, started = self.step.solution, time.perf_counter()
                 if reason := options.reason_to_stop(

@@ -105,7 +105,9 @@ class Options:
         self, solution: Solution, history: History, quantity: Quantity | None = None
     ) -> Reason | None:
         """The first tolerance that a level meets, given the levels before it or up to it."""
-        error = (quantity and relative_bar(quantity)) if self.goal else solution.relative_error
+        error = solution.relative_error
+        if self.goal:
+            error = relative_bar(quantity) if quantity else None
         if self.accuracy and error is not None and error <= self.accuracy:
             return "accuracy"
         estimate = math.hypot(solution.estimate, solution.audit.unseen_estimate)

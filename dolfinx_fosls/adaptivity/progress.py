@@ -10,6 +10,7 @@ from mpi4py import MPI
 from tqdm import tqdm
 
 from dolfinx_fosls.adaptivity.history import TABLE_HEADER, History, table_row
+from dolfinx_fosls.solvers import Quantity
 
 _LOG = logging.getLogger("dolfinx_fosls.adaptivity")
 _LONG_RUN = 2.0  # seconds
@@ -34,14 +35,15 @@ class Progress:
             )
 
     @contextmanager
-    def after_level(self, history: History) -> Iterator[None]:
+    def after_level(self, history: History, goal: Quantity | None = None) -> Iterator[None]:
         """Report the new levels. The status line keeps out of the way of the block's output."""
         if self._status is not None and self._status_shown:
             self._status.clear()
         if self._rows == 0:
             self._say(TABLE_HEADER)
         for level in history[self._rows :]:
-            self._say(table_row(level))
+            is_measured = goal and level is history[-1]
+            self._say(table_row(level) + (f"   {goal}".replace("±", "+/-") if is_measured else ""))
         self._rows = len(history)
         yield
         if self._status is not None:

@@ -104,6 +104,7 @@ def test_a_quenched_rod_with_its_axis(solver):
     assert abs(quantity.value - 2 * np.pi * scipy.special.j1(2.0)) <= quantity.error < 1e-3
 
 
+@pytest.mark.filterwarnings("ignore:u is .* away from the conservative")
 @pytest.mark.parametrize(
     "options", [{}, {"axisymmetric": True}, {"b": (50.0, 0.0), "c": 2.0}], ids=["robin", "rz", "bc"]
 )
@@ -134,3 +135,9 @@ def test_the_loss_is_the_squared_estimate(options):
 def test_refusals(options, message):
     with pytest.raises(fosls.InputError, match=message):
         fosls.solve(fosls.Poisson(1.0, **options), fosls.rectangle(2))
+
+
+def test_a_wall_between_two_fluids_given_by_dicts():
+    films = fosls.Robin({"left": 10.0, "right": 40.0}, {"left": 20.0, "right": -5.0})
+    solution = fosls.solve(fosls.Poisson(a=2.0, bcs=[films]), fosls.rectangle(2))
+    assert solution.measure(fosls.Flux("left")).value == pytest.approx(25 / (0.1 + 0.5 + 0.025))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from mpi4py import MPI
 
@@ -180,13 +181,24 @@ def _may_overlap(first: Condition, second: Condition) -> bool:
 
 
 def _expand(conditions: Sequence[Condition], domain: Domain) -> Iterator[Condition]:
+    """One condition for each entry of a dict by boundary part."""
     for condition in conditions:
-        table = condition.value
-        keys = table if isinstance(table, Mapping) else ()
-        labels = [label for key in keys for label in (key if isinstance(key, tuple) else (key,))]
-        # Keys that name no region either are taken for boundary parts, whose names are then listed.
-        by_region = all(map(domain.has_cell_group, labels))
-        if condition.on is None and (not by_region or any(map(domain.has_facet_group, labels))):
-            yield from (condition.changed(value=value, on=on) for on, value in table.items())
-        else:
+        tables = {
+            name: table
+            for name, table in vars(condition).items()
+            if condition.on is None and _is_by_part(table, domain)
+        }
+        parts = next(iter(tables.values()), {})
+        if any(table.keys() != parts.keys() for table in tables.values()):
+            raise InputError("h and ambient of a Robin condition must name the same parts")
+        for on in parts:
+            yield condition.changed(on=on, **{name: table[on] for name, table in tables.items()})
+        if not tables:
             yield condition
+
+
+def _is_by_part(data: Any, domain: Domain) -> bool:
+    keys = data if isinstance(data, Mapping) else ()
+    labels = [label for key in keys for label in (key if isinstance(key, tuple) else (key,))]
+    # Keys that name no region either are taken for boundary parts, whose names are then listed.
+    return not all(map(domain.has_cell_group, labels)) or any(map(domain.has_facet_group, labels))

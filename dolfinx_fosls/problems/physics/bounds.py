@@ -101,7 +101,7 @@ class Bound:
         for robin in self.robin:
             areas = robin.sides.areas
             if self.coordinates.axisymmetric:
-                areas = areas * 2 * np.pi * robin.sides.corners[0].mean(axis=0)
+                areas = areas * 2 * np.pi * robin.sides.corners[..., 0].mean(axis=1)
             facets.append(robin.sides.facets)
             contact.append(1 / (robin.lowest * areas))
         return np.concatenate(facets), np.concatenate(contact)

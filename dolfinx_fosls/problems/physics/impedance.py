@@ -12,7 +12,7 @@ from dolfinx_fosls.problems.data.callables import Shape
 from dolfinx_fosls.problems.data.context import Context
 from dolfinx_fosls.problems.forms.formulation import Term
 from dolfinx_fosls.problems.forms.symbolic import Expr
-from dolfinx_fosls.problems.physics.sides import Sides
+from dolfinx_fosls.problems.physics.sides import Wall
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Impedance:
         density: The weight of all integrals.
     """
 
-    sides: Sides
+    sides: Wall
     h: Expr
     ambient: Expr
     lowest: np.ndarray
@@ -57,7 +57,7 @@ def impedances(
         facets = condition.on.indices
         h = context.facet_data(condition.h, "the Robin coefficient h", facets)
         ambient = context.facet_data(condition.value, "the Robin ambient value", facets, shape)
-        sides = Sides(context, facets)
+        sides = Wall(context, facets)
         samples = sides.values(h)
         if any_rank(context.domain.comm, not ((samples > 0) & np.isfinite(samples)).all()):
             raise InputError(

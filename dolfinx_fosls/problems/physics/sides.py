@@ -1,48 +1,36 @@
-"""Boundary facets as sides of their cells, with their sizes and the values of data on them."""
-
-from functools import cached_property
+"""Parts of the boundary, and the values of data on them."""
 
 import basix
 import numpy as np
 import ufl
 
-from dolfinx_fosls.mesh.domain import cell_facets
-from dolfinx_fosls.mesh.sizes import measures
 from dolfinx_fosls.problems.boundary.essential import facet_measure
 from dolfinx_fosls.problems.boundary.kinds import Condition
+from dolfinx_fosls.problems.boundary.planes import sides_of
 from dolfinx_fosls.problems.data.context import Context
 from dolfinx_fosls.problems.forms.compiler import compile_expression
 from dolfinx_fosls.problems.forms.formulation import Term
 from dolfinx_fosls.problems.forms.symbolic import Expr, Number
 
 
-class Sides:
-    """The owned ones among some boundary facets. Arrays have one entry for each.
+class Wall:
+    """Some boundary facets of the owned cells. Arrays have one entry for each.
 
     Attributes:
         measure: Integrates over them.
         cells: The cell of each.
         facets: Their local indices.
+        corners: Coordinates (facet, corner, axis).
+        areas: Lengths in 2D.
     """
 
     def __init__(self, context: Context, facets: np.ndarray) -> None:
         self.context, self.mesh = context, context.domain.mesh
         self.measure = facet_measure(context.domain, facets)
-        self._pairs = np.reshape(self.measure.subdomain_data()[0][1], (-1, 2))
-        self.cells, self._numbers = self._pairs.T
-        self.facets = cell_facets(self.mesh)[self.cells, self._numbers]
-
-    @cached_property
-    def corners(self) -> np.ndarray:
-        """Coordinates (axis, corner, facet)."""
-        dim, geometry = self.context.dim, self.mesh.geometry
-        others = (self._numbers + np.arange(1, dim + 1)[:, None]) % (dim + 1)
-        return geometry.x.T[:dim, geometry.dofmaps[0][self.cells, others]]
-
-    @property
-    def areas(self) -> np.ndarray:
-        """Lengths in 2D."""
-        return measures(self.corners)
+        sides = sides_of(context.domain, facets, owned=True)
+        self.cells, self.facets = sides.cells, sides.facets
+        self.corners, self.areas = sides.corners, sides.areas
+        self._pairs = np.column_stack([sides.cells, sides.places]).astype(np.int32)
 
     @property
     def heights(self) -> np.ndarray:

@@ -27,7 +27,7 @@ from dolfinx_fosls.problems.forms.formulation import (
 from dolfinx_fosls.problems.forms.symbolic import Expr
 from dolfinx_fosls.problems.physics.diffusion import Diffusion
 from dolfinx_fosls.problems.physics.laws import galerkin_equation
-from dolfinx_fosls.problems.physics.sides import Sides, neumann_inflow
+from dolfinx_fosls.problems.physics.sides import Wall, neumann_inflow
 from dolfinx_fosls.problems.spaces import H1, L2, Hdiv
 
 # Beyond this ratio of transport to diffusion in a cell, a layer is thinner than its polynomials.
@@ -205,7 +205,7 @@ class Transport:
             return boundary, []
         context, held, outlets = self.context, [], []
         for condition in boundary.dirichlet:
-            sides = Sides(context, condition.on.indices)
+            sides = Wall(context, condition.on.indices)
             outflow = sides.values(ufl.dot(self.b, self.normal)).min(axis=1)
             is_thin = outflow * sides.heights > 2 * context.degree * self.a.highest[sides.cells]
             marks = shared_values(sides.mesh, context.dim - 1, sides.facets[is_thin], 1)
@@ -229,7 +229,7 @@ class Transport:
 
     def _enters(self, conditions: Sequence[Condition]) -> bool:
         facets = np.concatenate([np.zeros(0, np.int32), *(c.on.indices for c in conditions)])
-        outflow = Sides(self.context, facets).values(ufl.dot(self.b, self.normal)).mean(axis=1)
+        outflow = Wall(self.context, facets).values(ufl.dot(self.b, self.normal)).mean(axis=1)
         return any_rank(self.comm, (outflow < -0.05 * self.speed).any())
 
     def _cellwise(self, values: np.ndarray) -> Expr:

@@ -118,7 +118,8 @@ class Interval:
         """The problem and its adjoint, with the conditions cut alike along the request's facets."""
         boundary, integral, comm = diffusion.boundary, self.integral, self.domain.comm
         chosen = np.zeros(0, np.int32) if integral.facets is None else integral.facets
-        walls = [(c, None) for c in boundary.dirichlet + boundary.neumann]
+        self._chosen = chosen
+        walls: list[Any] = [(c, None) for c in boundary.dirichlet + boundary.neumann]
         walls += zip(boundary.impedance, diffusion.robin, strict=True)
         if any_rank(
             comm, not np.isin(chosen, np.concatenate([c.on.indices for c, _ in walls])).all()
@@ -200,7 +201,7 @@ class Interval:
             (-density * ufl.dot(diffusion.a.value * ufl.grad(u), ufl.grad(z)), ufl.dx),
         ]
         for (inflow, ds), wall in zip(inflows, walls, strict=True):
-            counts = self.is_flux and np.isin(wall.on.indices, self.integral.facets).any()
+            counts = self.is_flux and np.isin(wall.on.indices, self._chosen).any()
             counts = context.number(any_rank(self.domain.comm, counts))
             terms.append((density * inflow * (z + counts), ds))
         if not self.is_flux:
@@ -221,7 +222,7 @@ class Interval:
 
     def _integrate(self, terms: list[Term]) -> tuple[float, float]:
         """Their sum, and its error from rounding and, as a coarser rule shows, from quadrature."""
-        mesh, forms, pairs = self.domain.mesh, [], []
+        mesh, forms, pairs = self.domain.mesh, list[ufl.Form](), []
         test = ufl.TestFunction(function_space(mesh, ("DG", 0)))
         for term, dx in terms:
             exact = polynomial_degree(expand_derivatives(term))
