@@ -3,7 +3,7 @@
 import io
 import re
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -41,6 +41,13 @@ _MESH = re.compile(r"coord[xyz]?|(connect|elem_ss|side_ss|node_ns)\d+|(eb|ss|ns)
 type _Variables = dict[str, NDArray[Any]]
 
 
+class _SideSet(NamedTuple):
+    number: int
+    name: str
+    elements: Ints  # counted from 1 through all blocks
+    sides: Ints
+
+
 def parse(data: bytes) -> RawMesh:
     """The mesh in an Exodus file; element blocks, side sets and node sets become groups."""
     variables, types = _variables(data)
@@ -55,32 +62,11 @@ def parse(data: bytes) -> RawMesh:
         nodes = variables[f"connect{index}"].astype(np.int64)
         raw.blocks.append(_layout(kinds[-1], nodes).block(rows(nodes), number))
         raw.names[raw.blocks[-1].dim, number] = name
-    cells = list(raw.blocks)
-    side_sets = [
-        (
-            number,
-            name,
-            *(variables[f"{part}_ss{index}"].astype(np.int64) for part in ("elem", "side")),
-        )
-        for index, number, name in _entities(variables, "ss", "elem_ss")
-    ]
-    ends = np.cumsum([len(block.nodes) for block in cells])
-    for number, name, elements, _ in side_sets:
-        if not 1 <= elements.min() <= elements.max() <= ends[-1]:
-            raise MeshError(f"it is damaged: side set {name or number} lists undefined elements")
-    is_shell = _shells(kinds, cells, ends, side_sets, raw)
-    # Blocks and side sets are numbered apart, but a block of shells may lie on solid cells.
-    taken = {(block.dim, int(np.max(block.tags))) for block in cells}
-    for number, name, elements, sides in side_sets:
-        spare = max(abs(own) for own, *_ in side_sets) + max(abs(own) for _, own in taken) + number
-        for index, (block, end) in enumerate(zip(cells, ends, strict=True)):
-            own = (end - len(block.nodes) < elements) & (elements <= end)
-            chosen = block.nodes[elements[own] - 1 - (end - len(block.nodes))]
-            for side in _sides(block.shape, is_shell[index], chosen, sides[own]):
-                is_taken = (side.dim, number) in taken
-                side.tags = tag = spare if is_taken else number
-                raw.names[side.dim, tag] = name or f"sideset_{number}" * is_taken
-                raw.blocks.append(side)
+    side_sets = []
+    for index, number, name in _entities(variables, "ss", "elem_ss"):
+        elements, sides = (variables[f"{x}_ss{index}"].astype(np.int64) for x in ("elem", "side"))
+        side_sets.append(_SideSet(number, name, elements, sides))
+    _add_side_sets(raw, kinds, side_sets)
     for index, number, name in _entities(variables, "ns", "node_ns"):
         name = name or f"nodeset_{number}"
         raw.node_sets[name] = rows(variables[f"node_ns{index}"].astype(np.int64))
@@ -116,7 +102,7 @@ def _text(characters: Any) -> str:
 def _entities(variables: _Variables, kind: str, prefix: str) -> Iterator[tuple[int, int, str]]:
     """The place, number and name of each block or set that is not empty."""
     found = (re.fullmatch(rf"{prefix}(\d+)", name) for name in variables)
-    numbers, names = (variables.get(f"{kind}_{part}", []) for part in ("prop1", "names"))
+    numbers, names = (variables.get(f"{kind}_{part}", np.empty(0)) for part in ("prop1", "names"))
     places = sorted(int(match[1]) for match in found if match)
     is_numbered = len(set(np.ravel(numbers).tolist())) == len(numbers) >= max(places, default=0)
     for place in (place for place in places if variables[f"{prefix}{place}"].size):
@@ -132,9 +118,29 @@ def _layout(kind: str, nodes: Ints) -> Layout:
     return Layout(shape, count, _EDGES.get(shape))
 
 
-def _shells(
-    kinds: list[str], cells: list[Block], ends: Ints, side_sets: list[Any], raw: RawMesh
-) -> list[bool]:
+def _add_side_sets(raw: RawMesh, kinds: list[str], side_sets: list[_SideSet]) -> None:
+    """Add the sides to `raw`, which holds the blocks of elements, of the types `kinds`."""
+    cells = list(raw.blocks)
+    ends = np.cumsum([len(block.nodes) for block in cells])
+    for number, name, elements, _ in side_sets:
+        if not 1 <= elements.min() <= elements.max() <= ends[-1]:
+            raise MeshError(f"it is damaged: side set {name or number} lists undefined elements")
+    is_shell = _shells(raw, kinds, ends, side_sets)
+    # Blocks and side sets are numbered apart, but a block of shells may lie on solid cells.
+    taken = {(block.dim, int(np.max(block.tags))) for block in cells}
+    highest = max([own.number for own in side_sets] + [number for _, number in taken], default=0)
+    for spare, (number, name, elements, sides) in enumerate(side_sets, highest + 1):
+        for block, end, has_faces in zip(cells, ends, is_shell, strict=True):
+            rows = elements - 1 - (end - len(block.nodes))
+            own = (rows >= 0) & (rows < len(block.nodes))
+            for side in _sides(block.shape, has_faces, block.nodes[rows[own]], sides[own]):
+                is_taken = (side.dim, number) in taken
+                side.tags = tag = spare if is_taken else number
+                raw.names[side.dim, tag] = name or f"sideset_{number}" * is_taken
+                raw.blocks.append(side)
+
+
+def _shells(raw: RawMesh, kinds: list[str], ends: Ints, side_sets: list[_SideSet]) -> list[bool]:
     """For each block, whether its sides 1 and 2 are its two faces, which its edges follow.
 
     That is so for triangles with three coordinates, but some programs write a plane mesh in that
@@ -146,13 +152,13 @@ def _shells(
         for *_, elements, sides in side_sets
         for side in np.unique(sides[is_triangle[np.searchsorted(ends, elements)]]).tolist()
     }
-    has_solids = any(block.dim == 3 for block in cells)
+    has_solids = any(block.dim == 3 for block in raw.blocks)
     are_shells = has_solids or bool(used & {4, 5}) or used == {3}
     if used == {3} and not has_solids:
         raw.warnings.append("side 3 of its triangles was taken as their first edge, as for shells")
     return [
         block.dim == 2 and ("SHELL" in kind or bool(are_shells and triangle))
-        for kind, block, triangle in zip(kinds, cells, is_triangle, strict=True)
+        for kind, block, triangle in zip(kinds, raw.blocks, is_triangle, strict=True)
     ]
 
 

@@ -15,7 +15,14 @@ from dolfinx_fosls.errors import MeshError
 from dolfinx_fosls.mesh.cells import shapes
 from dolfinx_fosls.mesh.reading import scanning
 from dolfinx_fosls.mesh.reading.elements import Layout, add_named_groups, flat_shape, unsupported
-from dolfinx_fosls.mesh.reading.raw import Block, Ints, Numbering, RawMesh, zero_is_no_group
+from dolfinx_fosls.mesh.reading.raw import (
+    NO_GROUP,
+    Block,
+    Ints,
+    Numbering,
+    RawMesh,
+    zero_is_no_group,
+)
 
 # Each name ends in its number of nodes. These are mirror images of VTK's, with the same edges.
 _SHAPES = {
@@ -87,7 +94,8 @@ def _mesh(step: Any, families: Any, file_size: int) -> RawMesh:
     groups = _groups(families.get("ELEME", {}))
     # Without groups, the families are all that there is to select by.
     raw.blocks = [
-        Block.of(b.shape, b.nodes, zero_is_no_group(b.tags * (not groups))) for b in cells
+        Block.of(b.shape, b.nodes, NO_GROUP if groups else zero_is_no_group(np.asarray(b.tags)))
+        for b in cells
     ]
     add_named_groups(
         raw,

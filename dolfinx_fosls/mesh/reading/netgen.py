@@ -88,8 +88,9 @@ def _sections(text: bytes) -> tuple[dict[str, bytes], dict[tuple[int, int], str]
     word = _WORD.search(text)
     while word and "endmesh" not in sections:
         keyword, position = scanning.decode(word[0]), word.end()
-        if keyword in _NAMES and (count := re.compile(rb"\s*(\d+)").match(text, position)):
-            position = count.end()
+        is_new = keyword not in sections
+        if is_new and keyword in _NAMES and (count := _NAME.match(text, position)):
+            position = count.end(1)
             for held in range(int(count[1])):
                 if not (entry := _NAME.match(text, position)):
                     raise scanning.wrong_count(keyword, int(count[1]), held)
@@ -98,7 +99,7 @@ def _sections(text: bytes) -> tuple[dict[str, bytes], dict[tuple[int, int], str]
         word = _WORD.search(text, position)
         body = text[position : word.start() if word else None]
         # The word may also stand in a heading, or be a name in a section that is not read.
-        if keyword not in sections or not sections[keyword].strip():
+        if is_new or not sections[keyword].strip():
             sections[keyword] = body
     return sections, names
 

@@ -131,6 +131,11 @@ def numbers(text: bytes, dtype: DTypeLike, where: str) -> NDArray[Any]:
         raise MeshError(f"{where} has {decode(word[:30])!r} in place of a number") from None
 
 
+def with_exponent_letters(text: bytes) -> bytes:
+    """Numbers with "1.5E-3" in place of Fortran's "1.5-3"."""
+    return re.sub(rb"([+-])(?<=[\d.][+-])", rb"E\1", text)
+
+
 def integers(values: NDArray[Any], where: str) -> Ints:
     """`values` as integers, which they must be."""
     if values.dtype.kind == "f":

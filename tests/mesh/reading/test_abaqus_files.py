@@ -6,6 +6,7 @@ from mesh_files import FILES, edge, region, side, vertices
 from pytest import approx
 
 import dolfinx_fosls as fosls
+from dolfinx_fosls.mesh.reading import abaqus
 
 pytestmark = pytest.mark.filterwarnings("error::dolfinx_fosls.FoslsWarning")
 
@@ -95,7 +96,7 @@ def test_abaqus_second_order():
 PLATE = """*NODE
 1,
 2, 1.
-3, 3., ,
+3, 30.-1, ,
 4, 3., 1.
 5, 1., 1., 0.
 6, , 1.
@@ -261,3 +262,15 @@ def test_generated_nodes_and_elements(read):
     assert region(domain, "all")[0] == approx(32 - 3 * np.sin(np.pi / 12))
     assert side(domain, "inner")[0] == approx(12 * np.sin(np.pi / 24))
     assert np.allclose(vertices(domain, "marks"), [[2, 0], [8, 0]])
+
+
+def test_nodes_and_elements_keep_the_order_of_the_file(read):
+    text = (
+        "*NODE\n9, 1, 1\n2, 0, 1\n7, 0, 0\n4, 1, 0\n*ELEMENT, TYPE=CPE3\n8, 7, 4, 9\n3, 7, 9, 2\n"
+    )
+    domain = read(text + "*ELSET, ELSET=e\n3\n*NSET, NSET=n, ELSET=e\n", "a.inp")
+    mesh = domain.mesh
+    assert mesh.topology.original_cell_index[domain.cells("e")].tolist() == [1]
+    points = abaqus.parse(text.encode(), FILES).points[:, :2]
+    assert points.tolist() == [[1, 1], [0, 1], [0, 0], [1, 0]]
+    assert side(domain, "n") == approx((2, 1 / 4))

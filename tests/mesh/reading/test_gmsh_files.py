@@ -162,3 +162,8 @@ def test_binary_version_4_0(read, order):
     }
     domain = read(b"".join(b"$%s\n%s\n$End%s\n" % (k, v, k) for k, v in sections.items()))
     assert region(domain, 5) == approx((1, 0.5))
+
+
+def test_names_without_a_dimension_in_version_2_0(read):
+    data = msh(names=[(2, 2, "upper half")]).replace(b"2.2 0", b"2 0").replace(b'2 2 "', b'2 "')
+    assert region(read(data), "upper half") == approx((1 / 2, 1 / 3))

@@ -15,7 +15,7 @@ from dolfinx_fosls.mesh.reading.raw import Floats
 _KEYWORDS = {
     **{"NODE": 3, "ELEMENT": 4, "NSET": 2, "ELSET": 3, "SURFACE": 3, "SYSTEM": 3},
     **{"PART": 4, "INSTANCE": 3, "ASSEMBLY": 3, "ENDPART": 4, "ENDINSTANCE": 4},
-    **{"NGEN": 2, "NFILL": 2, "NCOPY": 2, "NMAP": 2, "ELGEN": 3, "ELCOPY": 3, "STEP": 4},
+    **{"NGEN": 2, "NFILL": 2, "NCOPY": 2, "NMAP": 2, "ELGEN": 3, "ELCOPY": 3},
 }
 _PLURALS = {"NODES": "NODE", "ELEMENTS": "ELEMENT"}  # which CalculiX takes
 _OPTIONS = {
@@ -62,7 +62,7 @@ class Card:
 
     def table(self, width: int) -> Floats:
         """The first numbers of each data line, with 0 for those that are left out."""
-        text = blank_separated(self.body)
+        text = scanning.with_exponent_letters(blank_separated(self.body))
         values = scanning.numbers(text, np.float64, f"*{self.keyword}")
         starts, lengths = scanning.line_bounds(text)
         table = np.zeros((len(starts), width))

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -23,12 +24,17 @@ class Elements:
     keys: Ints
     block: Block
 
+    @cached_property
+    def by_key(self) -> Ints:
+        """The rows in the order of their keys."""
+        return np.argsort(self.keys)
+
 
 class Model:
     """Nodes and elements.
 
     Attributes:
-        points: The coordinates, in the order of the nodes' keys.
+        points: The coordinates, in the order of the file.
         keys: The sorted keys of the nodes ("NSET") and of all elements ("ELSET").
         elements: Those that are part of the mesh.
         defined: The keys that each *NODE or *ELEMENT card defines, by its scope and its id.
@@ -83,20 +89,25 @@ class Model:
         if len(undefined := keys[known[rows] != keys] if len(known) else keys.ravel()):
             label = self._scopes.describe(int(undefined[0]))
             raise MeshError(f"node {label} is used but not defined")
-        return rows
+        return self._rows[rows]
+
+    def node_keys(self, rows: Ints) -> Ints:
+        """The keys of these rows of `points`."""
+        return self.keys["NSET"][np.argsort(self._rows)[rows]]
 
     def among(self, keys: Ints) -> Iterator[tuple[Elements, Ints]]:
         """For each type, the rows of the elements with these keys."""
         for own in self.elements:
-            rows = np.searchsorted(own.keys[:-1], keys)
+            rows = own.by_key.take(np.searchsorted(own.keys, keys, sorter=own.by_key), mode="clip")
             if len(rows := rows[own.keys[rows] == keys]):
                 yield own, rows
 
     def _keep_nodes(self, keys: Ints, points: Floats) -> Ints:
         """Of a node that is defined again, the last definition holds."""
         unique, last, which = np.unique(keys[::-1], return_index=True, return_inverse=True)
-        self.points = points[::-1][last]
-        if len(unique) < len(keys) and (moved := (self.points[which] != points[::-1])).any():
+        self._rows = np.argsort(np.argsort(-last))
+        self.points = points[::-1][np.sort(last)[::-1]]
+        if len(unique) < len(keys) and (moved := (points[::-1][last[which]] != points[::-1])).any():
             label = self._scopes.describe(int(keys[::-1][moved.any(axis=1)][0]))
             self.warnings.append(f"node {label} is defined twice; the later coordinates were used")
         return unique
@@ -105,8 +116,6 @@ class Model:
         if kind.layout is None:
             return
         shape = kind.layout.shape
-        # Ordered by key for `among`.
-        table = table[np.argsort(table[:, 0], kind="stable")]
         if shape.dim == 1:  # A quadratic line lists its middle node between the ends.
             kind, table = ElementType(kind.name, Layout(shape, 2)), table[:, [0, 1, -1]]
         if kind.is_interface:

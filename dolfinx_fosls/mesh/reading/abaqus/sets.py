@@ -77,7 +77,7 @@ class Sets:
         if kind == "NSET" and "ELSET" in card.options:
             elements = self.listed("ELSET", source, f'"{card.options["ELSET"]}"'.encode(), name)
             rows = [own.block.nodes[rows].ravel() for own, rows in model.among(elements)]
-            keys = model.keys["NSET"][np.concatenate([elements[:0], *rows])]
+            keys = model.node_keys(np.concatenate([elements[:0], *rows]))
         elif "GENERATE" in card.options:
             keys = self._generated(kind, source, card)
         else:

@@ -1,7 +1,7 @@
 """*SURFACE cards. The key of a face is that of its element, times 8, plus its index."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property, reduce
 
 import numpy as np
@@ -19,7 +19,11 @@ from dolfinx_fosls.mesh.reading.raw import Block, Ints
 
 FACES, NODES = "SURFACE", "NODE SURFACE"  # their kinds among the sets
 _SLOTS = 8
-_COMBINATIONS = {"UNION": np.union1d, "INTERSECTION": np.intersect1d, "DIFFERENCE": np.setdiff1d}
+_COMBINATIONS: dict[str, Callable[[Ints, Ints], Ints]] = {
+    "UNION": np.union1d,
+    "INTERSECTION": np.intersect1d,
+    "DIFFERENCE": np.setdiff1d,
+}
 _LINE = re.compile(rb'(?m)^[ \t]*((?:"[^"\n]*"|[^,\n])*),?[ \t]*([^,\s]*)[^\n]*')
 
 

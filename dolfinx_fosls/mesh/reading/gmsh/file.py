@@ -64,5 +64,10 @@ def _sections(data: bytes) -> dict[str, bytes]:
 
 
 def _names(body: bytes) -> dict[tuple[int, int], str]:
-    lines = re.findall(rb"^\s*(\d)[ \t]+-?(\d+)[ \t]+(.*?)\s*$", body, re.MULTILINE)
-    return {(int(dim), int(tag)): scanning.decode(name.strip(b'"')) for dim, tag, name in lines}
+    """Before version 2.1, a name holds for its number in every dimension."""
+    lines = re.findall(rb"(?m)^\s*(?:(\d)[ \t]+)?-?(\d+)[ \t]+(\S.*?)\s*$", body)
+    return {
+        (dim, int(tag)): scanning.decode(name.strip(b'"'))
+        for given, tag, name in lines
+        for dim in ([int(given)] if given else range(4))
+    }

@@ -47,11 +47,11 @@ class Cards:
         """The same for real numbers, whose exponent needs no letter."""
         rows, fields = self._names == name.encode(), np.asarray(fields)
         places = np.where(fields < self._lengths[rows, None], self._starts[rows, None] + fields, -1)
-        words = np.strings.replace(self._fields[places.ravel()], b" ", b"") if places.size else []
-        text = (
-            b" ".join(np.where(np.equal(words, b""), blank, words).tolist()) if len(words) else b""
-        )
-        text = re.sub(rb"(?=[+-])(?<=[\d.])", b"E", text) if b"." in text else text
+        if not places.size:
+            return np.empty(places.shape)
+        words = np.strings.replace(self._fields[places.ravel()], b" ", b"")
+        text = b" ".join(np.where(words == b"", blank, words).tolist())
+        text = scanning.with_exponent_letters(text)
         return scanning.numbers(text, np.float64, name).reshape(places.shape)
 
 

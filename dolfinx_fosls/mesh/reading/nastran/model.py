@@ -41,11 +41,11 @@ def parse(data: bytes, folder: Path) -> RawMesh:
     """The mesh in a bulk data file; the elements' properties become groups."""
     missing, warnings = list[FileError](), list[str]()
     text = scanning.with_includes(data, folder, rb"\$[^\n]*|\n(?://|#)[^\n]*", _INCLUDE, missing)
-    text = re.split(rb"\n[ \t]*BEGIN +BULK[^\n]*", text.upper().expandtabs(8), maxsplit=1)
-    bulk, closed, _ = text[-1].partition(b"\nENDDATA")
+    decks = re.split(rb"\n[ \t]*BEGIN +BULK[^\n]*", text.upper().expandtabs(8), maxsplit=1)
+    bulk, closed, _ = decks[-1].partition(b"\nENDDATA")
     with scanning.despite(missing, warnings):
         raw = _mesh(Cards(bulk))
-    if len(text) > 1 and not closed:
+    if len(decks) > 1 and not closed:
         warnings.append("it lacks the closing ENDDATA, so it may be truncated")
     raw.warnings += warnings
     for match in _NAMES.finditer(data):

@@ -46,7 +46,8 @@ def parse(data: bytes, folder: Path, choice: TagChoice) -> RawMesh:
     domains = document.children(document.root, "Domain") or [document.root]
     grids = [entry for domain in domains for entry in _leaves(document, domain, False, warnings)]
     parts = _parts(document, grids)
-    pieces, groups = [], []
+    pieces: list[RawMesh] = []
+    groups = []
     for part in parts:
         piece, sets = RawMesh(part.points, []), list[_TagSet]()
         for topology, sharing in part.grids.items():

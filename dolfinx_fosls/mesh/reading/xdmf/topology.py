@@ -56,8 +56,8 @@ def cells_of(document: Document, topology: Element, num_points: int) -> tuple[in
     kind = option(topology, "TopologyType", "Type")
     stated = (topology.get("NumberOfElements") or topology.get("Dimensions") or "").split()
     if re.fullmatch(r"[23]d(s|rect)mesh", kind):
-        shape, nodes = lattice([int(count) for count in stated[::-1]], num_points)
-        return len(nodes), [Block.of(shape, nodes, np.arange(len(nodes)))]
+        cell, nodes = lattice([int(count) for count in stated[::-1]], num_points)
+        return len(nodes), [Block.of(cell, nodes, np.arange(len(nodes)))]
     shape = next((shape for start, shape in _SHAPES.items() if kind.startswith(start)), None)
     if shape is None and kind not in ("mixed", "polygon"):
         raise unsupported(f"a topology of type {kind!r}")
