@@ -1,6 +1,7 @@
 # The top-level names, except for the PDEs of problems/registry.py. lazy_loader reads this file.
 
 from . import adaptivity as adaptivity
+from . import marching as marching
 from . import mesh as mesh
 from . import nn as nn
 from . import plotting as plotting
@@ -19,6 +20,7 @@ from .errors import MeshError as MeshError
 from .errors import MissingDependencyError as MissingDependencyError
 from .errors import SolverError as SolverError
 from .errors import UnsupportedError as UnsupportedError
+from .marching import march as march
 from .mesh import Domain as Domain
 from .mesh import box as box
 from .mesh import extrude as extrude

@@ -14,7 +14,7 @@ from dolfinx import fem
 from dolfinx_fosls.adaptivity.history import History, Level
 from dolfinx_fosls.adaptivity.row_file import read_rows, write_rows
 from dolfinx_fosls.common.files import PathLike
-from dolfinx_fosls.common.tensor_file import Contents, Format
+from dolfinx_fosls.common.tensor_file import Arrays, Contents, Format
 from dolfinx_fosls.mesh import Domain
 from dolfinx_fosls.mesh.bisection import coefficients as cellwise
 from dolfinx_fosls.mesh.bisection.lineage import record_lineage
@@ -69,28 +69,41 @@ class Checkpoint:
 def write_checkpoint(path: PathLike, solution: Solution, history: History) -> None:
     """Replace the file by this level. Collective; no rank holds more than its own part."""
     domain = solution.domain
-    lineage = domain_lineage(domain)
-    coefficients = {}
-    for name, function in solution.fields.items():
-        coefficients[f"field/{name}"] = values = cellwise.read_cells(function)
-        if lineage.order is not None:
-            cellwise.reorder_vertices(function.ufl_element(), values, lineage.order)
-    patch, geometry = ordered_patch(domain, **coefficients), domain.mesh.geometry
+    arrays = {f"field/{name}": cell_rows(domain, f) for name, f in solution.fields.items()}
+    state = {
+        "degree": solution.degree,
+        "conservative": solution.conservative,
+        "fields": {name: _describe(f.ufl_element()) for name, f in solution.fields.items()},
+        "history": list(map(asdict, history)),
+    }
+    write_with_mesh(path, CHECKPOINT, domain, arrays, state)
+
+
+def cell_rows(domain: Domain, function: fem.Function) -> np.ndarray:
+    """Its coefficients on each owned cell, for the order of vertices in a file. Collective."""
+    values, order = cellwise.read_cells(function), domain_lineage(domain).order
+    if order is not None:
+        cellwise.reorder_vertices(function.ufl_element(), values, order)
+    return values
+
+
+def write_with_mesh(
+    path: PathLike, form: Format, domain: Domain, on_cells: Arrays, state: dict[str, Any]
+) -> None:
+    """Write a domain, arrays with a row for each owned cell, and further state. Collective."""
+    patch, geometry = ordered_patch(domain, **on_cells), domain.mesh.geometry
     arrays = {
         "points": geometry.x[: geometry.index_map().size_local, : domain.dim],
         "cells": patch.ids[patch.cells],
         **patch.data,
     }
     state = {
-        "family": lineage.family,
-        "degree": solution.degree,
-        "conservative": solution.conservative,
+        "family": domain_lineage(domain).family,
         **{kind: _describe_groups(getattr(domain, kind)) for kind in _GROUPS},
         "projections": len(domain.projections),
-        "fields": {name: _describe(f.ufl_element()) for name, f in solution.fields.items()},
-        "history": list(map(asdict, history)),
+        **state,
     }
-    write_rows(domain.comm, path, CHECKPOINT, arrays, state)
+    write_rows(domain.comm, path, form, arrays, state)
 
 
 def read_checkpoint(path: PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> Checkpoint:
@@ -99,7 +112,21 @@ def read_checkpoint(path: PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> Checkpoi
     Raises:
         FileError: The file is missing, damaged, no checkpoint or of a newer format.
     """
-    contents = read_rows(comm, path, CHECKPOINT)
+    domain, data, state = read_with_mesh(path, CHECKPOINT, comm)
+    fields = {}
+    for name, description in state["fields"].items():
+        space = fem.functionspace(domain.mesh, _element(description, domain.mesh.basix_cell()))
+        fields[name] = fem.Function(space, name=name)
+        cellwise.write_cells(fields[name], data[f"field/{name}"].copy())
+    history = History(Level(**level) for level in state["history"])
+    return Checkpoint(domain, fields, state["degree"], history, state["conservative"])
+
+
+def read_with_mesh(
+    path: PathLike, form: Format, comm: MPI.Comm
+) -> tuple[Domain, Arrays, dict[str, Any]]:
+    """What `write_with_mesh` wrote, on any number of ranks. Collective."""
+    contents = read_rows(comm, path, form)
     state, data = contents.entries["state"], contents.arrays
 
     ids, cells = np.unique(data.pop("cells"), return_inverse=True)
@@ -112,14 +139,7 @@ def read_checkpoint(path: PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> Checkpoi
     domain = from_patch(comm, patch, *groups)
     domain.projections = (None,) * state["projections"]
     record_lineage(domain.mesh, state["family"], data)
-
-    fields = {}
-    for name, description in state["fields"].items():
-        space = fem.functionspace(domain.mesh, _element(description, domain.mesh.basix_cell()))
-        fields[name] = fem.Function(space, name=name)
-        cellwise.write_cells(fields[name], data[f"field/{name}"].copy())
-    history = History(Level(**level) for level in state["history"])
-    return Checkpoint(domain, fields, state["degree"], history, state["conservative"])
+    return domain, data, state
 
 
 def takes_shape(stored: Domain, initial: Domain) -> bool:

@@ -2,8 +2,9 @@
 
 import logging
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from typing import Any
 
 from mpi4py import MPI
 
@@ -68,6 +69,31 @@ class Progress:
             if self._prints:
                 with suppress(OSError):  # A closed pipe on this rank must not strand the others.
                     print(line, file=sys.stderr, flush=True)
+
+
+@contextmanager
+def slab_bar(
+    comm: MPI.Comm, wanted: bool | None, done: int, count: int, cells: int
+) -> Iterator[Callable[[], None]]:
+    """A bar for `march` on rank 0. Call what it yields after each slab."""
+    is_shown = comm.rank == 0 and (_on_terminal() if wanted is None else wanted)
+    bar = None
+
+    def tick() -> None:
+        if bar is not None:
+            with suppress(OSError):
+                bar.update()
+
+    if is_shown:
+        with suppress(OSError):  # A closed pipe on this rank must not strand the others.
+            style: Any = {} if wanted else {"delay": _LONG_RUN, "leave": False}
+            bar = tqdm(desc=f"{cells:,} cells", total=count, initial=done, unit="slab", **style)
+    try:
+        yield tick
+    finally:
+        if bar is not None:
+            with suppress(OSError):
+                bar.close()
 
 
 def _on_terminal() -> bool:

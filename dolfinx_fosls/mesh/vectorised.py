@@ -29,7 +29,7 @@ def call_on_points(
         InputError: With `check`, if the value at a point depends on the other points.
     """
     count, dim = points.shape
-    x = np.zeros((3, max(count, _FEWEST)))
+    x = np.zeros((max(3, dim), max(count, _FEWEST)))
     x[:dim, :count], x[:dim, count:] = points.T, points[0, :, None]
     cure = _CURE.format(dim=dim)
     try:

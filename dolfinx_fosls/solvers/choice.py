@@ -106,11 +106,15 @@ def factor_bytes(discretization: Discretization) -> float:
 
 def factors_fit(discretization: Discretization) -> bool:
     """Whether the factors are expected to fit in memory. Collective."""
-    comm = discretization.domain.comm
+    return bool(factor_bytes(discretization) <= available_memory(discretization.domain.comm))
+
+
+def available_memory(comm: MPI.Comm) -> float:
+    """Bytes that all ranks together can still take in equal shares. Collective."""
     host = MPI.Get_processor_name()
     neighbours = comm.allgather(host).count(host)
     share = comm.allreduce(_available_memory() / neighbours, op=MPI.MIN)
-    return bool(factor_bytes(discretization) <= share * comm.size)
+    return float(share * comm.size)
 
 
 def _available_memory() -> float:

@@ -18,7 +18,9 @@ if TYPE_CHECKING:
     from dolfinx_fosls.solvers.quantities.result import Quantity
 
 
-class _UnknownField(InputError, KeyError):
+class UnknownFieldError(InputError, KeyError):
+    """A result has no field of that name."""
+
     __str__ = InputError.__str__
 
 
@@ -96,7 +98,7 @@ class Solution:
     def __getitem__(self, name: str) -> fem.Function:
         functions = {**self.fields, **self.derived}
         if name not in functions:
-            raise _UnknownField(f"no field {name!r}; this solution has {', '.join(functions)}")
+            raise UnknownFieldError(f"no field {name!r}; this solution has {', '.join(functions)}")
         return functions[name]
 
     def __contains__(self, name: object) -> bool:

@@ -21,7 +21,8 @@ from dolfinx_fosls.problems.forms.symbolic import Expr, nodes
 
 type Shape = tuple[int, ...]
 
-_GENERIC = (0.37, 0.61, 0.29)  # Fractions of the bounding box at which no symmetry hides a fault.
+# Fractions of the bounding box at which no symmetry hides a fault.
+_GENERIC = (0.37, 0.61, 0.29, 0.83)
 
 
 def as_symbolic(function: Callable[..., Any], domain: Domain) -> Expr | None:

@@ -1,7 +1,7 @@
 """UFL expressions of x and Constants, evaluated by NumPy at any points without compiling."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -79,10 +79,19 @@ def evaluate(expression: Expr, points: np.ndarray) -> np.ndarray:
     return np.moveaxis(values, -1, 0)
 
 
+def evaluate_on_grid(expression: Expr, axes: Sequence[np.ndarray]) -> np.ndarray:
+    """The values (*shape, ...) at coordinates that broadcast; unused ones leave a length of 1."""
+    scalars = _Scalars({(axis,): x for axis, x in enumerate(axes)})
+    with np.errstate(all="ignore"):
+        parts = [scalars.of(expression, c, {}) for c in np.ndindex(expression.ufl_shape)]
+    _, *parts = np.broadcast_arrays(np.zeros((1,) * axes[0].ndim), *parts)
+    return np.reshape(parts, (*expression.ufl_shape, *parts[0].shape))
+
+
 class _Scalars:
     """Evaluates one component of a node at a time, at all points, and each only once."""
 
-    def __init__(self, x: np.ndarray) -> None:
+    def __init__(self, x: Any) -> None:
         self._x = x
         self._known: dict[tuple, Any] = {}
 

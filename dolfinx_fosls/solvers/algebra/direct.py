@@ -105,14 +105,19 @@ class Direct(LinearSolver):
         if is_finite and self.ksp.reason >= 0 and not failure:
             return
         is_mumps = self.options["pc_factor_mat_solver_type"] == "mumps"
-        code = self.ksp.pc.getFactorMatrix().getMumpsInfog(1) if is_mumps else 0
-        if code < 0 and code not in _SINGULAR:
-            cause = _CAUSES.get(code, "see the code in MUMPS's manual")
-            kind = _WorkspaceError if code in _WORKSPACE else SolverError
-            raise kind(f"the direct solver failed with MUMPS error {code}: {cause}")
-        if failure == PETSc.PC.FailedReason.FACTOR_OUTMEMORY:
-            raise SolverError("the direct solver ran out of memory; try solver='iterative'")
-        raise singular_error(bool(self.equations.multipliers))
+        raise factoring_error(self.ksp.pc, is_mumps, bool(self.equations.multipliers))
+
+
+def factoring_error(pc: Any, is_mumps: bool = True, has_constraints: bool = False) -> SolverError:
+    """Why a factorization has failed."""
+    code = pc.getFactorMatrix().getMumpsInfog(1) if is_mumps else 0
+    if code < 0 and code not in _SINGULAR:
+        cause = _CAUSES.get(code, "see the code in MUMPS's manual")
+        kind = _WorkspaceError if code in _WORKSPACE else SolverError
+        return kind(f"the direct solver failed with MUMPS error {code}: {cause}")
+    if pc.getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY:
+        return SolverError("the direct solver ran out of memory; try solver='iterative'")
+    return singular_error(has_constraints)
 
 
 def singular_error(has_constraints: bool) -> SingularMatrixError:

@@ -4,6 +4,8 @@ import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
 
+from dolfinx_fosls.mesh import Domain
+from dolfinx_fosls.mesh.sizes import CellSizes
 from dolfinx_fosls.problems.forms.formulation import EnergyError
 from dolfinx_fosls.problems.forms.residuals import split_measures
 from dolfinx_fosls.problems.spaces import H1
@@ -39,14 +41,12 @@ class GapError:
 
     def squares(self, energy: np.ndarray) -> np.ndarray:
         """Given the energy in each owned cell."""
-        gaps, sizes = self._gaps, self._discretization.context.sizes
-        if gaps is None:
+        if self._gaps is None:
             return np.zeros_like(energy)
-        sums = np.array([energy.sum(), gaps.volume.sum(), sizes.volume.sum()])
-        whole, lacking, volume = self._discretization.domain.comm.allreduce(sums)
+        domain, sizes = self._discretization.domain, self._discretization.context.sizes
         within = np.maximum(energy - self._on_walls(), 0) if self._on_walls else energy
-        ripple = gaps.distance / sizes.height * gaps.volume / sizes.volume * within
-        return ripple + whole * self._detuning(whole) ** 2 * lacking * gaps.volume / volume**2
+        whole = domain.comm.allreduce(energy.sum())
+        return gap_squares(domain, sizes, within, whole * self._detuning(whole) ** 2)
 
     def _detuning(self, energy: float) -> float:
         """How much more a wave changes than the volume does, since the resonances move."""
@@ -61,6 +61,15 @@ class GapError:
         # The two halves of the energy differ by the relative distance from a resonance.
         apart = abs(energy - 2 * domain.comm.allreduce(self._inertia().sum()))
         return max(1.0, min(energy / (apart or 1.0), sharpest))
+
+
+def gap_squares(domain: Domain, sizes: CellSizes, within: np.ndarray, whole: float) -> np.ndarray:
+    """Given the energy within each owned cell, and that which a change of volume shifts."""
+    gaps = domain.gaps
+    assert gaps is not None
+    lacking, volume = domain.comm.allreduce(np.array([gaps.volume.sum(), sizes.volume.sum()]))
+    ripple = gaps.distance / sizes.height * gaps.volume / sizes.volume * within
+    return ripple + whole * lacking * gaps.volume / volume**2
 
 
 def system_energy(integrals: CellIntegrals) -> Integral:

@@ -1,0 +1,1 @@
+"""The normal equations of a slab and their solvers."""

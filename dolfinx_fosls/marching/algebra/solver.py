@@ -1,0 +1,145 @@
+"""Conjugate gradients for the slabs of one step size."""
+
+from collections import deque
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from dolfinx_fosls.errors import SolverError
+from dolfinx_fosls.marching.algebra.inverses import (
+    BlockInverse,
+    Factors,
+    Inverse,
+    Multigrid,
+    whole_inverse,
+)
+from dolfinx_fosls.marching.algebra.matrices import SlabMatrix, steady_matrix
+from dolfinx_fosls.marching.prisms.fields import Field
+from dolfinx_fosls.marching.prisms.residuals import Residual
+from dolfinx_fosls.solvers.algebra.petsc import Owner
+
+METHODS = ("direct", "blocks", "iterative")
+
+_MOST_ITERATIONS = 1000
+_REMEMBERED = 8
+# Of the first functional: what rounding leaves of the squared algebraic error.
+_FLOOR = 1e-22
+
+
+def conjugate_gradients(
+    times: Inverse,
+    inverse: Inverse,
+    dot: Callable[[np.ndarray, np.ndarray], float],
+    load: np.ndarray,
+    allowed: Callable[[float], float],
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """The solution, the load that remains, and the number of iterations. Collective.
+
+    It stops once the squared algebraic error, as `inverse` sees it, is what is `allowed` for the
+    amount by which the functional has fallen.
+    """
+    solution, direction, previous, fallen = np.zeros_like(load), np.zeros_like(load), 1.0, 0.0
+    for iteration in range(_MOST_ITERATIONS):
+        smoothed = inverse(load)
+        error = dot(smoothed, load)
+        if abs(error) <= allowed(fallen):
+            return solution, load, iteration
+        direction = smoothed + error / previous * direction
+        image = times(direction)
+        energy = dot(direction, image)
+        if not (0 < error < np.inf and energy > 0):
+            raise SolverError(
+                "a slab's matrix is singular to working precision: the cells' sizes, the step or "
+                "the coefficients span too many orders of magnitude"
+            )
+        solution += error / energy * direction
+        load = load - error / energy * image
+        previous, fallen = error, fallen + error * (error / energy)
+    raise SolverError(
+        f"a slab did not converge in {_MOST_ITERATIONS} iterations; try solver='direct'"
+    )
+
+
+class SlabSolver:
+    """A matrix with its factors or preconditioner. All is collective.
+
+    When the matrix changes, the old inverse preconditions it for as long as that works well.
+    """
+
+    def __init__(self, method: str, matrix: SlabMatrix) -> None:
+        self.method, self.matrix, self._own = method, matrix, Owner()
+        self._inverse: Inverse | None = None
+        self._filter: Inverse | None = None
+        self._is_fresh = self._is_exact = False
+        self._usual = 0
+        self._earlier: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_REMEMBERED)
+        self._gram = np.zeros((0, 0))
+
+    def change_to(self, matrix: SlabMatrix) -> None:
+        """Take the matrix of other coefficients, or of a slightly other step."""
+        self.matrix, self._is_fresh, self._is_exact = matrix, False, False
+        self._earlier.clear()
+
+    def solve(self, load: np.ndarray, functional: float, share: float) -> tuple[np.ndarray, int]:
+        """Solve until the squared algebraic error is this `share` of the functional's minimum."""
+        matrix = self.matrix
+        if self._inverse is None:
+            self._inverse, self._is_fresh, self._usual = self._set_up(), True, 0
+        if self._is_exact:
+            return self._inverse(load), 0
+        guess, rest, fallen = self._guess(load)
+        if self.method == "direct":
+            share *= 1e-6
+        correction, rest, iterations = conjugate_gradients(
+            matrix.__matmul__,
+            self._inverse,
+            lambda a, b: matrix.dots([a], b)[0],
+            rest,
+            lambda more: max(share * (functional - fallen - more), _FLOOR * functional),
+        )
+        if self.method != "direct" and iterations:
+            self._remember(guess + correction, load - rest)
+        if self._is_fresh:
+            self._usual = max(self._usual, iterations)
+            self._is_exact = self.method == "direct" and iterations == 1
+        elif iterations > 1.3 * self._usual + 8:
+            self.destroy()
+        return guess + correction, iterations - self._is_exact
+
+    def _set_up(self) -> Inverse:
+        if self.method == "direct":
+            return whole_inverse(self.matrix, self._own)
+        return BlockInverse(self.matrix, self.method == "blocks", self._own)
+
+    def _guess(self, load: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        """The best combination of earlier solutions, the load that it leaves, and its gain."""
+        guess, rest = np.zeros_like(load), load.copy()
+        if not self._earlier:
+            return guess, rest, 0.0
+        moments = self.matrix.dots([solution for solution, _ in self._earlier], load)
+        factors = np.linalg.lstsq(self._gram, moments, rcond=1e-13)[0]
+        for factor, (solution, image) in zip(factors, self._earlier, strict=True):
+            guess += factor * solution
+            rest -= factor * image
+        return guess, rest, float(factors @ moments)
+
+    def _remember(self, solution: np.ndarray, image: np.ndarray) -> None:
+        size = np.sqrt(self.matrix.dots([solution], image)[0])
+        self._earlier.append((solution / size, image / size))
+        row = self.matrix.dots([earlier for earlier, _ in self._earlier], image / size)
+        first = len(self._gram) - len(row) + 1
+        self._gram = np.pad(self._gram[first:, first:], (0, 1))
+        self._gram[-1] = self._gram[:, -1] = row
+
+    def filtered(self, field: Field, residuals: Sequence[Residual], load: np.ndarray) -> np.ndarray:
+        """Solve roughly with the matrix of steady residuals, the same ones in each call."""
+        if self._filter is None and self.method == "iterative":
+            self._filter = Multigrid(field, residuals, (1.0,), self._own)
+        elif self._filter is None:
+            self._filter = Factors(steady_matrix(residuals, field), [field], 1, self._own)
+        return self._filter(load)
+
+    def destroy(self) -> None:
+        """Free the factors or the preconditioner."""
+        self._inverse = self._filter = None
+        self._own.destroy()

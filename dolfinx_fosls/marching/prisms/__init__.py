@@ -1,0 +1,1 @@
+"""Fields, data and residuals on a slab, as arrays over quadrature points."""
