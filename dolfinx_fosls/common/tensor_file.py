@@ -61,12 +61,12 @@ class Format:
 
     @property
     def version(self) -> int:
-        """The version that is written, and the newest that is read."""
+        """The newest version."""
         return len(self.migrations) + 1
 
-    def header(self, **texts: str) -> Header:
-        """The header of a new file."""
-        return {"format": self.name, self.version_key: str(self.version), **texts}
+    def header(self, version: int | None = None, /, **texts: str) -> Header:
+        """The header of a new file. It may name an older `version` that the file keeps to."""
+        return {"format": self.name, self.version_key: str(version or self.version), **texts}
 
     def check(self, source: PathLike, header: Header) -> None:
         """Refuse a file of another kind or of a newer version."""

@@ -3,6 +3,7 @@
 from dolfinx_fosls.nn.calculus import add, concatenate, identity, parallelize
 from dolfinx_fosls.nn.fe.arrays import from_arrays
 from dolfinx_fosls.nn.fe.functions import BasisNetwork, FunctionNetwork
+from dolfinx_fosls.nn.fe.slabs import SlabNetwork
 from dolfinx_fosls.nn.io.loading import load, load_loss
 from dolfinx_fosls.nn.io.pickling import restore
 from dolfinx_fosls.nn.layers import Layer
@@ -17,6 +18,7 @@ __all__ = [
     "Loss",
     "Network",
     "Preconditioner",
+    "SlabNetwork",
     "add",
     "concatenate",
     "from_arrays",

@@ -20,7 +20,7 @@ def parallelize(*networks: Network) -> Network:
     """The network x -> (a(x), b(x), ...). The depths must be equal; the sizes add up."""
     _require_equal(networks, "parallelize", "in_features", "depth")
     first, *others = zip(*(network.layers for network in networks), strict=True)
-    layers = [_side_by_side(first, sp.vstack), *(_side_by_side(o, sp.block_diag) for o in others)]
+    layers = [side_by_side(first, sp.vstack), *(side_by_side(o, sp.block_diag) for o in others)]
     return Network(layers).to(networks[0].like.device)
 
 
@@ -71,7 +71,8 @@ def _compose(outer: list[Layer], inner: list[Layer]) -> list[Layer]:
     return [*inner[:-1], Layer(a @ inner_a, a @ inner_b + b, codes), *outer[1:]]
 
 
-def _side_by_side(layers: Sequence[Layer], join: Callable[[Any], Any]) -> Layer:
+def side_by_side(layers: Sequence[Layer], join: Callable[[Any], Any]) -> Layer:
+    """One layer with the neurons of all, whose weights `join` puts together."""
     weights, biases, codes = zip(*(layer.to_scipy() for layer in layers), strict=True)
     return Layer(join(weights), np.concatenate(biases), np.concatenate(codes))
 

@@ -40,6 +40,8 @@ class Network(StoredModule):
     """
 
     _rebuilt: ClassVar[tuple[str, ...]] = ("in_features", "out_features", "fields", "stack")
+    # The oldest version of the model file that can hold it.
+    _format_version: ClassVar[int] = 1
 
     def __init__(self, layers: Iterable[Layer]) -> None:
         given = list(layers)
@@ -137,7 +139,7 @@ class Network(StoredModule):
         `.safetensors` is read back by `load`. `.pt2` (for `torch.export.load`) and `.onnx`
         run without this package and take points of shape (n, in_features) for any n.
         """
-        header = model_header(self.fields, self.metadata)
+        header = model_header(self.fields, self.metadata, self._format_version)
         example = self.like.new_zeros(5, self.in_features)
         encoders = {
             ".safetensors": lambda: encode_model(self._parts(), example.dtype, header),
@@ -158,8 +160,8 @@ class Network(StoredModule):
         if not type(self).__module__.startswith("dolfinx_fosls."):
             return super().__reduce_ex__(protocol)  # No file could bring a user's subclass back.
         # The metadata goes with the state, where it need not be JSON.
-        data = encode_model(self._parts(), self.like.dtype, model_header(self.fields, {}))
-        return self._pickled(data, self.like)
+        header = model_header(self.fields, {}, self._format_version)
+        return self._pickled(encode_model(self._parts(), self.like.dtype, header), self.like)
 
     def _parts(self) -> Parts:
         # The file has no half precision, and float32 holds it exactly.

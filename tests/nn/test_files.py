@@ -165,7 +165,7 @@ def test_bad_files_get_clear_errors(network, tmp_path):
         ("not a safetensors", b"$MeshFormat\n4.1 0 8\n"),
         ("damaged", content[:-1] + bytes([content[-1] ^ 1])),
         ("not a network", safetensors.numpy.save({"weight": np.ones(3)})),
-        ("version 2", safetensors.numpy.save(arrays, header | {"format_version": "2"})),
+        ("version 3", safetensors.numpy.save(arrays, header | {"format_version": "3"})),
     ]:
         bad.write_bytes(data)
         with pytest.raises(fosls.FileError, match=word):

@@ -1,5 +1,6 @@
 """A function's values and first derivatives by the kernel, as an operation of autograd."""
 
+from collections.abc import Sequence
 from itertools import accumulate
 from typing import Any
 
@@ -10,6 +11,9 @@ from torch import Tensor
 from dolfinx_fosls.common.monomials import monomials
 from dolfinx_fosls.nn.fe.spaces import MAPPINGS, ProductSpace
 from dolfinx_fosls.nn.kernel import calls
+
+# For coefficients that are a matrix: the rows (int32) that each point adds up, and their shares.
+type Blend = tuple[np.ndarray, np.ndarray]
 
 
 class CompiledSpace:
@@ -35,21 +39,33 @@ class CompiledSpace:
             for factor, first in zip(space.factors, accumulate([0, *space.counts]), strict=False)
         ]
         piola = mesh.contravariant if space.has_contravariant else np.empty(0)
-        outputs = tuple(factors[number] for number in space.outputs)
-        self._arguments = (d, dtype == np.float32, mesh.frames, piola, products, outputs)
+        self._outputs = tuple(factors[number] for number in space.outputs)
+        self._arguments = (d, dtype == np.float32, mesh.frames, piola, products)
         self._width = sum(space.factors[number].element.components for number in space.outputs)
         self.shape = (sum(space.counts),)
 
     def __deepcopy__(self, memo: dict) -> "CompiledSpace":
         return self
 
-    def evaluate(self, coefficients: np.ndarray, x: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        """The values (n, outputs) at points (n, d) in their cells."""
+    def _described(self, blends: Sequence[Blend], part: slice) -> tuple:
+        if not blends:
+            return *self._arguments, self._outputs
+        pairs = zip(self._outputs, blends, strict=True)
+        return *self._arguments, tuple((*f, r.shape[1], r[part], s[part]) for f, (r, s) in pairs)
+
+    def evaluate(
+        self,
+        coefficients: np.ndarray,
+        x: np.ndarray,
+        cells: np.ndarray,
+        blends: Sequence[Blend] = (),
+    ) -> np.ndarray:
+        """The values (n, outputs) at points (n, d) in their cells; `blends` are by output."""
         values = np.empty((len(x), self._width), x.dtype)
 
         def work(part: slice) -> None:
             calls.native.evaluate(
-                *self._arguments, coefficients, x[part], cells[part], values[part]
+                *self._described(blends, part), coefficients, x[part], cells[part], values[part]
             )
 
         calls.in_threads(work, len(x), calls.POINTS_PER_THREAD)
@@ -62,6 +78,7 @@ class CompiledSpace:
         cells: np.ndarray,
         outer: np.ndarray,
         wanted: tuple[bool, ...],
+        blends: Sequence[Blend] = (),
     ) -> tuple[np.ndarray, np.ndarray]:
         """The gradients by coefficients and points from that by the values; empty if not wanted."""
         by_points = np.empty_like(x if wanted[1] else x[:0])
@@ -69,7 +86,7 @@ class CompiledSpace:
         def work(part: slice) -> np.ndarray:
             own = np.zeros(len(coefficients) if wanted[0] else 0)
             given = (coefficients, x[part], cells[part], outer[part])
-            calls.native.pull_back(*self._arguments, *given, own, by_points[part])
+            calls.native.pull_back(*self._described(blends, part), *given, own, by_points[part])
             return own
 
         # Each thread clears and adds a whole gradient, which its points must be worth.
@@ -79,7 +96,7 @@ class CompiledSpace:
 
 
 class CompiledValues(torch.autograd.Function):
-    """`apply(coefficients, x, rounded, index, shapes)` equals `shapes.function` in x's cells.
+    """`apply(coefficients, x, rounded, locator, shapes)` equals `shapes.function` in x's cells.
 
     It has no `setup_context`, which would double the time for one point; `torch.func` never gets
     here.
@@ -87,10 +104,10 @@ class CompiledValues(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, coefficients: Tensor, x: Tensor, rounded: bool, index: Any, shapes: Any
+        ctx: Any, coefficients: Tensor, x: Tensor, rounded: bool, locator: Any, shapes: Any
     ) -> Tensor:
         points = calls.as_array(x)
-        ctx.cells, ctx.shapes = index.locate(points, rounded), shapes
+        ctx.cells, ctx.shapes = locator.by_kernel(points, rounded), shapes
         ctx.save_for_backward(coefficients, x)
         weights = calls.as_array(coefficients)
         return torch.from_numpy(shapes.compiled.evaluate(weights, points, ctx.cells))

@@ -56,7 +56,7 @@ class FunctionNetwork(MeshNetwork):
             and coefficients.shape == shapes.compiled.shape
         ):
             rounded = given.dtype == torch.float32 != dtype
-            return CompiledValues.apply(coefficients, x, rounded, locator.index, shapes)
+            return CompiledValues.apply(coefficients, x, rounded, locator, shapes)
         return shapes.function(coefficients, x, locator(given))
 
     def _output_polynomials(self) -> list[tuple[sp.csr_array, int]]:
@@ -140,16 +140,4 @@ class BasisNetwork(MeshNetwork):
         return self.shapes.anywhere(in_cells, given.to(self.like.dtype), self.locator(given))
 
     def _output_polynomials(self) -> list[tuple[sp.csr_array, int]]:
-        results = []
-        for factor in self.space.factors:
-            num_cells, (_, components, terms) = len(factor.dofs), factor.element.table.shape
-            entries = np.broadcast_arrays(
-                self._physical(factor, factor.element.table[None]),
-                factor.dofs[..., None, None] * components + np.arange(components)[:, None],
-                np.arange(num_cells * terms).reshape(-1, 1, 1, terms),
-            )
-            values, rows, columns = (array.ravel() for array in entries)
-            shape = ((factor.count + 1) * components, num_cells * terms)
-            matrix = sp.csr_array((values, (rows, columns)), shape=shape)[:-components]
-            results.append((matrix, factor.element.degree))
-        return results
+        return [(self._shape_polynomials(f), f.element.degree) for f in self.space.factors]

@@ -13,6 +13,7 @@ from dolfinx_fosls.errors import InputError, UnsupportedError, warn
 from dolfinx_fosls.nn.constructions.gated import GATE, GatedLayers
 from dolfinx_fosls.nn.constructions.hats import HatLayers
 from dolfinx_fosls.nn.fe.shapes import ShapeFunctions
+from dolfinx_fosls.nn.fe.simplices import Simplices
 from dolfinx_fosls.nn.fe.spaces import Factor, ProductSpace
 from dolfinx_fosls.nn.io.parts import MeshParts
 from dolfinx_fosls.nn.layers import Layer
@@ -36,6 +37,18 @@ def construction_for(activations: str, almost_everywhere: bool) -> str:
     return "almost-everywhere" if almost_everywhere else "everywhere"
 
 
+def search_index(mesh: Simplices, dtype: torch.dtype, kind: str = "cells") -> Index:
+    """The mesh's one index in this precision. `kind` names its cells in a warning."""
+    key, precision = (mesh.fingerprint, dtype), np.dtype(str(dtype).removeprefix("torch."))
+    index = _indices[key] = _indices.get(key) or Index(mesh, precision)
+    if index.unresolved:
+        warn(
+            f"{index.unresolved} {kind} are too small or too flat for {precision} at their "
+            "distance from the origin; values in and next to them are unreliable"
+        )
+    return index
+
+
 class MeshNetwork(Network):
     """A network whose hidden layers follow from a mesh; subclasses supply the output layer.
 
@@ -53,7 +66,7 @@ class MeshNetwork(Network):
     )
 
     def __init__(self, space: ProductSpace, construction: str, fields: dict[str, slice]) -> None:
-        self._describe(space.mesh.dim, max(place.stop for place in fields.values()), fields)
+        self._describe(space.dim, max(place.stop for place in fields.values()), fields)
         self.space, self.construction = space, construction
         self._hats = HatLayers(space) if construction == "relu" else None
         self._set_precision(torch.float64)
@@ -62,15 +75,8 @@ class MeshNetwork(Network):
         self.register_buffer("fingerprint", torch.from_numpy(digest.copy()))
 
     def _set_precision(self, dtype: torch.dtype) -> None:
-        mesh, precision = self.space.mesh, np.dtype(str(dtype).removeprefix("torch."))
-        key = (mesh.fingerprint, dtype)
-        index = _indices[key] = _indices.get(key) or Index(mesh, precision)
-        if index.unresolved:
-            warn(
-                f"{index.unresolved} cells are too small or too flat for {precision} at their "
-                "distance from the origin; values in and next to them are unreliable"
-            )
-        self.locator, self.shapes = Locator(index), ShapeFunctions(self.space, precision)
+        index = search_index(self.space.mesh, dtype)
+        self.locator, self.shapes = Locator(index), ShapeFunctions(self.space, index.planes.dtype)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         # Rounding the planes would open gaps between cells: derive them anew for each precision.
@@ -135,7 +141,7 @@ class MeshNetwork(Network):
         given = self._as_points(points, keep_precision=True)
         x = given.to(self.like.dtype)
         if given.dtype == torch.float32 != x.dtype:
-            x = x + self._step_inside(given.reshape(-1, self.in_features)).reshape(x.shape)
+            x = x + self.locator.step_inside(given.reshape(-1, self.in_features)).reshape(x.shape)
         return super().realize(x.clamp(-GATE / 2**10, GATE / 2**10))
 
     def contains(self, points: Any) -> Tensor:
@@ -161,14 +167,17 @@ class MeshNetwork(Network):
     def _parts(self) -> MeshParts:
         return MeshParts(self.space, self.construction, self.locator)
 
-    def _step_inside(self, single: Tensor) -> Tensor:
-        """Steps into the domain for points that only their rounding to float32 puts outside."""
-        x, cell = single.detach().double(), self.locator(single)
-        moved = (cell >= 0) & (self.locator(x) < 0)
-        mesh, cells = self.space.mesh, cell[moved].cpu().numpy()
-        weights = np.maximum(mesh.barycentric(cells, x[moved, None].cpu().numpy()), 0)
-        inside = (weights / weights.sum(axis=2, keepdims=True) @ mesh.corners(cells))[:, 0]
-        return torch.zeros_like(x).index_put((moved,), x.new_tensor(inside) - x[moved])
+    def _shape_polynomials(self, factor: Factor) -> sp.csr_array:
+        """Each component of each shape function, in terms of all cells' monomials."""
+        num_cells, (_, components, terms) = len(factor.dofs), factor.element.table.shape
+        entries = np.broadcast_arrays(
+            self._physical(factor, factor.element.table[None]),
+            factor.dofs[..., None, None] * components + np.arange(components)[:, None],
+            np.arange(num_cells * terms).reshape(-1, 1, 1, terms),
+        )
+        values, rows, columns = (array.ravel() for array in entries)
+        shape = ((factor.count + 1) * components, num_cells * terms)
+        return sp.csr_array((values, (rows, columns)), shape=shape)[:-components]
 
     def _physical(self, factor: Factor, reference: np.ndarray) -> np.ndarray:
         """Push polynomials (cells, n, components, monomials) forward to their cells."""

@@ -39,6 +39,10 @@ class ShapeFunctions(torch.nn.Module):
             self.register_buffer(name, tensor, persistent=False)
         self.padded = [bool(factor.dofs.max() == factor.count) for factor in space.factors]
 
+    def corner(self) -> Tensor:
+        """A point of cell 0."""
+        return self.frames[0, 0]
+
     def dofs(self, number: int, cell: Tensor) -> Tensor:
         """The numbers of one factor's shape functions on the cells, (points, functions)."""
         return self.get_buffer(f"dofs_{number}").index_select(0, cell).long()
@@ -66,7 +70,7 @@ class ShapeFunctions(torch.nn.Module):
         def evaluate(x: Tensor, cell: Tensor) -> Tensor:
             outside = (cell < 0)[:, None]
             # Moved to a harmless place, so that no overflow or NaN reaches a gradient.
-            safe = torch.where(outside, self.frames[0, 0], x)
+            safe = torch.where(outside, self.corner(), x)
             values = in_cells(safe, cell.clamp(min=0))
             if safe.requires_grad:
                 # Keeps derivatives of every order in the graph, also those that vanish.
@@ -83,6 +87,14 @@ class ShapeFunctions(torch.nn.Module):
 
         Without coefficients, those of each shape function, (components, functions, points).
         """
+        if weights is None:
+            return self.combined(x, cell, None)
+        places = (self.dofs(number, cell) for number in range(len(weights)))
+        pairs = zip(weights, places, strict=True)
+        return self.combined(x, cell, [w.index_select(0, p.flatten()).view_as(p) for w, p in pairs])
+
+    def combined(self, x: Tensor, cell: Tensor, local: list[Tensor] | None) -> list[Tensor]:
+        """As `forward`, with each factor's coefficients given as (points, functions)."""
         d = self.space.mesh.dim
         frames = self.frames.index_select(0, cell)
         origin, *gradients = (row.unbind(1) for row in frames.unbind(1))
@@ -104,12 +116,11 @@ class ShapeFunctions(torch.nn.Module):
         results = []
         for number, factor in enumerate(self.space.factors):
             element, table = factor.element, self.get_buffer(f"table_{number}")
-            if weights is None:
+            if local is None:
                 values = exact_matmul(table.transpose(0, 1), basis[element.degree])
             else:
-                dofs = self.dofs(number, cell)
-                local = weights[number].index_select(0, dofs.flatten()).view(-1, len(table))
-                polynomial = exact_matmul(table.flatten(1).T, local.T).unflatten(0, table.shape[1:])
+                polynomial = exact_matmul(table.flatten(1).T, local[number].T)
+                polynomial = polynomial.unflatten(0, table.shape[1:])
                 values = (polynomial * basis[element.degree]).sum(1)
             if element.mapping != "identity":
                 values = torch.stack([_dot(row, values.unbind()) for row in piola[element.mapping]])

@@ -79,6 +79,11 @@ class ProductSpace:
         return self
 
     @property
+    def dim(self) -> int:
+        """The number of a point's coordinates."""
+        return self.mesh.dim
+
+    @property
     def degree(self) -> int:
         return max(factor.element.degree for factor in self.factors)
 

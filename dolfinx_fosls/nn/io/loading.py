@@ -3,13 +3,16 @@
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from dolfinx_fosls.common.files import PathLike
 from dolfinx_fosls.common.tensor_file import Arrays, Contents
 from dolfinx_fosls.errors import FileError
 from dolfinx_fosls.nn.fe.functions import BasisNetwork, FunctionNetwork
 from dolfinx_fosls.nn.fe.mesh_network import CONSTRUCTIONS
+from dolfinx_fosls.nn.fe.slabs import SlabNetwork
 from dolfinx_fosls.nn.io.loss_files import LOSS, unpack_functional
-from dolfinx_fosls.nn.io.model_files import MODEL, unpack_layers
+from dolfinx_fosls.nn.io.model_files import MODEL, unpack_layers, unpack_prisms
 from dolfinx_fosls.nn.io.packing import expect, unpack_space
 from dolfinx_fosls.nn.io.pickling import DECODERS, SOURCE
 from dolfinx_fosls.nn.losses.loss import Loss
@@ -55,6 +58,9 @@ def _bare_network(structure: dict[str, Any], arrays: Arrays) -> Network:
     network: Network
     if structure["kind"] == "basis":
         network = BasisNetwork(space, construction)
+    elif structure["kind"] == "slabs":
+        prisms = unpack_prisms(space, structure["time"], arrays)
+        network = SlabNetwork(prisms, torch.from_numpy(arrays["coefficients"]), construction)
     else:
         network = FunctionNetwork(space, arrays["coefficients"], construction)
     return network.float() if structure["dtype"] == "float32" else network

@@ -11,9 +11,12 @@ from onnx import TensorProto, helper, numpy_helper
 
 from dolfinx_fosls.common.monomials import monomials
 from dolfinx_fosls.errors import UnsupportedError
+from dolfinx_fosls.nn.fe.prisms import PrismSpace
+from dolfinx_fosls.nn.fe.spaces import Factor, ProductSpace
 from dolfinx_fosls.nn.io.parts import MeshParts, Parts
 from dolfinx_fosls.nn.layers import ACTIVATIONS, Layer
 from dolfinx_fosls.nn.search.locator import Locator
+from dolfinx_fosls.nn.search.prisms import PrismLocator
 
 _OPSET, _IR_VERSION = 18, 8
 _PROTOBUF_LIMIT = 2**31 - 2**24
@@ -58,10 +61,7 @@ def to_onnx(parts: Parts, dtype: np.dtype, in_features: int, out_features: int) 
     nan = g("Cast", nan, to=TensorProto.BOOL)
     x = g("Where", nan, 0.0, "points")
     if isinstance(parts, MeshParts):
-        cell = _search(g, parts.locator, x)
-        found = g("Less", cell, parts.space.mesh.num_cells)
-        values = _in_cells(g, parts, x, g("Where", found, cell, 0))
-        values = g("Where", g("Unsqueeze", found, [1]), values, 0.0)
+        values = _on_mesh(g, parts, x)
     else:
         values = g("Transpose", x)
         for layer in parts:
@@ -79,6 +79,41 @@ def to_onnx(parts: Parts, dtype: np.dtype, in_features: int, out_features: int) 
         ir_version=_IR_VERSION,
         producer_name="dolfinx_fosls",
     )
+
+
+def _on_mesh(g: _Graph, parts: MeshParts, x: str) -> str:
+    space, locator, coefficients = parts.space, parts.locator, parts.coefficients
+    pieces = [] if coefficients is None else np.split(coefficients, np.cumsum(space.counts)[:-1])
+    if isinstance(space, PrismSpace) and isinstance(locator, PrismLocator):
+        t, x = g("Slice", x, [0], [1], [1]), g("Slice", x, [1], [space.dim], [1])
+        (slab, in_time), (cell, found) = _cells(g, locator.time, t), _cells(g, locator, x)
+        shares, found = _shapes(g, space.time, t, slab, []), g("And", in_time, found)
+        local = []
+        for factor, clock, own in zip(space.factors, space.clocks, pieces, strict=True):
+            rows = g("Mul", g.long(g("Gather", space.time.factors[clock].dofs, slab)), factor.count)
+            columns = g("Unsqueeze", g.long(g("Gather", factor.dofs, cell)), [1])
+            chosen = g("Gather", own, g("Add", g("Unsqueeze", rows, [2]), columns))
+            local.append(g.sum(g("Mul", chosen, shares[clock]), 1))
+    else:
+        cell, found = _cells(g, locator, x)
+        local = [
+            g("Gather", np.append(own, 0.0), g("Gather", factor.dofs, cell))
+            for factor, own in zip(space.factors, pieces, strict=False)
+        ]
+    outputs = _shapes(g, space, x, cell, local)
+    if local:
+        outputs = [outputs[number] for number in space.outputs]
+    else:
+        outputs = [_spread(g, f, own, cell) for f, own in zip(space.factors, outputs, strict=True)]
+    values = g("Concat", *(g("Flatten", output, axis=1) for output in outputs), axis=1)
+    return g("Where", g("Unsqueeze", found, [1]), values, 0.0)
+
+
+def _cells(g: _Graph, locator: Locator, x: str) -> tuple[str, str]:
+    """Each point's cell or else 0, and whether it has one."""
+    cell = _search(g, locator, x)
+    found = g("Less", cell, len(locator.index.planes))
+    return g("Where", found, cell, 0), found
 
 
 def _search(g: _Graph, locator: Locator, x: str) -> str:
@@ -118,8 +153,9 @@ def _search(g: _Graph, locator: Locator, x: str) -> str:
     return cell
 
 
-def _in_cells(g: _Graph, parts: MeshParts, x: str, cell: str) -> str:
-    space, mesh, d = parts.space, parts.space.mesh, parts.space.mesh.dim
+def _shapes(g: _Graph, space: ProductSpace, x: str, cell: str, weights: list[str]) -> list[str]:
+    """Each factor's shape functions (n, functions, components), or with weights their one sum."""
+    mesh, d = space.mesh, space.mesh.dim
     gradients = g("Gather", mesh.frames[:, 1:], cell)
     offsets = g("Unsqueeze", g("Sub", x, g("Gather", mesh.frames[:, 0], cell)), [1])
     local = g.sum(g("Mul", gradients, offsets), 2)
@@ -133,27 +169,28 @@ def _in_cells(g: _Graph, parts: MeshParts, x: str, cell: str) -> str:
     if space.has_contravariant:
         piola["contravariant"] = g("Gather", mesh.contravariant.swapaxes(1, 2), cell)
 
-    is_function = parts.coefficients is not None
     outputs = []
     for number, factor in enumerate(space.factors):
-        element, dofs = factor.element, g("Gather", factor.dofs, cell)
+        element = factor.element
         table = element.table.reshape(-1, element.table.shape[2]).T
         shapes = g("MatMul", powers[element.degree], table)
         shapes = g("Reshape", shapes, [0, *element.table.shape[:2]])
-        if parts.coefficients is not None:
-            own = np.split(parts.coefficients, np.cumsum(space.counts))[number]
-            weights = g("Unsqueeze", g("Gather", np.append(own, 0.0), dofs), [2])
-            shapes = g("ReduceSum", g("Mul", shapes, weights), [1])
+        if weights:
+            shapes = g("ReduceSum", g("Mul", shapes, g("Unsqueeze", weights[number], [2])), [1])
         if element.mapping != "identity":
             matrices = g("Unsqueeze", piola[element.mapping], [1])
             shapes = g.sum(g("Mul", g("Unsqueeze", shapes, [3]), matrices), 2)
-        if not is_function:
-            size = g("Concat", g("Shape", cell), [factor.count + 1, element.components], axis=0)
-            places = g("Expand", g("Unsqueeze", dofs, [2]), [1, 1, element.components])
-            shapes = g("ScatterElements", g("Expand", 0.0, size), places, shapes, axis=1)
-            shapes = g("Slice", shapes, [0], [factor.count], [1])
-        outputs.append(g("Flatten", shapes, axis=1))
-    return g("Concat", *([outputs[i] for i in space.outputs] if is_function else outputs), axis=1)
+        outputs.append(shapes)
+    return outputs
+
+
+def _spread(g: _Graph, factor: Factor, shapes: str, cell: str) -> str:
+    """From the cells' own shape functions to all of the factor's."""
+    components = factor.element.components
+    size = g("Concat", g("Shape", cell), [factor.count + 1, components], axis=0)
+    places = g("Expand", g("Unsqueeze", g("Gather", factor.dofs, cell), [2]), [1, 1, components])
+    shapes = g("ScatterElements", g("Expand", 0.0, size), places, shapes, axis=1)
+    return g("Slice", shapes, [0], [factor.count], [1])
 
 
 def _layer(g: _Graph, layer: Layer, x: str) -> str:

@@ -60,6 +60,11 @@ typedef struct {
     int64_t first_coefficient, count;
     const double *table;
     const int32_t *dofs;
+    /* Unless `blend` is 0, the coefficients are rows of length `count`. Each point of the batch
+     * then names `blend` of them, and takes their sum with these shares. */
+    int blend;
+    const int32_t *rows;
+    const double *shares;
 } Factor;
 
 typedef struct {

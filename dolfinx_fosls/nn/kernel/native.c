@@ -41,29 +41,36 @@ static PyObject *call_locate(PyObject *module, PyObject *args) {
     return outcome(fits, true);
 }
 
-/* Each factor takes two views. Returns how many factors were read. */
+/* The views of one factor. The last two are optional. */
+enum { TABLE, DOFS, ROWS, SHARES, VIEWS };
+
+/* Returns how many factors were read. */
 static int read_factors(PyObject *tuples, int count, Factor *factors, Py_buffer *views) {
     for (int k = 0; k < count; k++) {
         Factor *f = factors + k;
+        Py_buffer *v = views + VIEWS * k;
         long long first, size;
-        if (!PyArg_ParseTuple(PyTuple_GetItem(tuples, k), "iiiiiLLy*y*", &f->mapping, &f->functions,
-                              &f->components, &f->first_monomial, &f->monomials, &first, &size,
-                              views + 2 * k, views + 2 * k + 1))
+        if (!PyArg_ParseTuple(PyTuple_GetItem(tuples, k), "iiiiiLLy*y*|iy*y*", &f->mapping,
+                              &f->functions, &f->components, &f->first_monomial, &f->monomials,
+                              &first, &size, v + TABLE, v + DOFS, &f->blend, v + ROWS, v + SHARES))
             return k;
         f->first_coefficient = first, f->count = size;
-        f->table = views[2 * k].buf, f->dofs = views[2 * k + 1].buf;
+        f->table = v[TABLE].buf, f->dofs = v[DOFS].buf;
+        f->rows = v[ROWS].buf, f->shares = v[SHARES].buf;
     }
     return count;
 }
 
 /* v: coefficients, points, cells, values, and for `pull_back` the gradients by the first two. */
-static PyObject *run(Space *space, Py_buffer *v, bool backward) {
+static PyObject *run(Space *space, const Py_buffer *own, Py_buffer *v, bool backward) {
     const int64_t count = v[2].len / 8, bytes = space->single ? 4 : 8;
     bool fits = true, done = false;
     space->width = 0;
     for (const Factor *f = space->factors; f < space->factors + space->num_factors; f++) {
         space->width += f->components;
         fits &= (f->first_coefficient + f->count) * bytes <= v[0].len;
+        fits &= own[ROWS].len == count * f->blend * 4 && own[SHARES].len == count * f->blend * 8;
+        own += VIEWS;
     }
     fits &= v[1].len == count * space->dim * bytes && v[3].len == count * space->width * bytes;
     fits &= !v[4].len || v[4].len / 8 == v[0].len / bytes;
@@ -89,12 +96,12 @@ static PyObject *on_space(PyObject *args, bool backward) {
     space.frames = v[0].buf, space.piola = optional(v + 1), space.products = v[2].buf;
     space.num_products = (int)(v[2].len / 8), space.num_factors = (int)PyTuple_Size(tuples);
     Factor *factors = PyMem_Calloc(space.num_factors, sizeof(Factor));
-    Py_buffer *views = PyMem_Calloc(2 * space.num_factors, sizeof(Py_buffer));
+    Py_buffer *views = PyMem_Calloc(VIEWS * space.num_factors, sizeof(Py_buffer));
     if (factors && views) {
         const int read = read_factors(tuples, space.num_factors, factors, views);
         space.factors = factors;
-        if (read == space.num_factors) result = run(&space, v + 3, backward);
-        release(views, 2 * read);
+        if (read == space.num_factors) result = run(&space, views, v + 3, backward);
+        release(views, VIEWS * read);
     } else {
         PyErr_NoMemory();
     }

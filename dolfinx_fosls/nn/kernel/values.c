@@ -69,7 +69,33 @@ INLINE void begin(const Space *space, const Batch *batch, Block *block, int64_t 
     }
 }
 
+/* Where the coefficients of the j-th row of point p begin, and that row's share. */
+INLINE int64_t row_start(const Factor *factor, const Block *block, int p, int j, double *share) {
+    const int64_t place = (block->start + p) * factor->blend + j;
+    *share = factor->shares[place];
+    return factor->first_coefficient + factor->rows[place] * factor->count;
+}
+
+INLINE void gather_blended(const Space *space, const Batch *batch, const Factor *factor,
+                           Block *block) {
+    memset(block->weights, 0, factor->functions * sizeof(Lanes));
+    for (int p = 0; p < block->size; p++) {
+        const int32_t *dofs = factor->dofs + block->cell[p] * factor->functions;
+        for (int j = 0; j < factor->blend; j++) {
+            double share;
+            const int64_t first = row_start(factor, block, p, j, &share);
+            for (int f = 0; f < factor->functions; f++)
+                block->weights[f][p] +=
+                    share * get(batch->coefficients, first + dofs[f], space->single);
+        }
+    }
+}
+
 INLINE void gather(const Space *space, const Batch *batch, const Factor *factor, Block *block) {
+    if (factor->blend) {
+        gather_blended(space, batch, factor, block);
+        return;
+    }
     for (int p = 0; p < block->size; p++) {
         const int32_t *dofs = factor->dofs + block->cell[p] * factor->functions;
         for (int f = 0; f < factor->functions; f++)
@@ -187,8 +213,13 @@ INLINE void to_coefficients(const Batch *batch, const Factor *factor, const Bloc
         }
         for (int p = 0; p < block->size; p++) {
             const int32_t dof = factor->dofs[block->cell[p] * factor->functions + f];
-            if (block->inside[p] && dof < factor->count)
-                batch->by_coefficients[factor->first_coefficient + dof] += sum[p];
+            if (!block->inside[p] || dof >= factor->count) continue;
+            if (!factor->blend) batch->by_coefficients[factor->first_coefficient + dof] += sum[p];
+            for (int j = 0; j < factor->blend; j++) {
+                double share;
+                const int64_t first = row_start(factor, block, p, j, &share);
+                batch->by_coefficients[first + dof] += share * sum[p];
+            }
         }
     }
 }

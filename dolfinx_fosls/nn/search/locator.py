@@ -59,6 +59,19 @@ class Locator(torch.nn.Module):
         search = self._search_nearby if rounded else self._search
         return in_chunks(search, _CPU_CHUNK if x.is_cpu else _DEVICE_CHUNK, x)
 
+    def by_kernel(self, x: np.ndarray, rounded: bool) -> np.ndarray:
+        """The same for contiguous points of the model's precision, once float32 if `rounded`."""
+        return self.index.locate(x, rounded)
+
+    def step_inside(self, single: Tensor) -> Tensor:
+        """Steps into the domain for points that only their rounding to float32 puts outside."""
+        x, cell = single.detach().double(), self(single)
+        moved = (cell >= 0) & (self(x) < 0)
+        mesh, cells = self.index.mesh, cell[moved].cpu().numpy()
+        weights = np.maximum(mesh.barycentric(cells, x[moved, None].cpu().numpy()), 0)
+        inside = (weights / weights.sum(axis=2, keepdims=True) @ mesh.corners(cells))[:, 0]
+        return torch.zeros_like(x).index_put((moved,), x.new_tensor(inside) - x[moved])
+
     def _search_nearby(self, x: Tensor) -> Tensor:
         """Also finds the points that rounding to float32 may have pushed over the boundary."""
         cell = self._search(x)

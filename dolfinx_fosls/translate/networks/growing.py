@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from dolfinx_fosls.common.monomials import monomials, tabulate
 from dolfinx_fosls.errors import InputError, MeshError
 from dolfinx_fosls.mesh import as_domain
-from dolfinx_fosls.nn import FunctionNetwork
+from dolfinx_fosls.nn import FunctionNetwork, SlabNetwork
 from dolfinx_fosls.nn.fe.simplices import Simplices
 from dolfinx_fosls.nn.fe.spaces import Element, ProductSpace, number_dofs
 from dolfinx_fosls.nn.search.halfspaces import half_spaces
@@ -31,7 +31,7 @@ def grow(network: FunctionNetwork, finer: Any) -> FunctionNetwork:
         A network with the same fields, elements, construction and precision. It has a
         coefficient for every shape function, ordered as `to_torch` would on `finer`.
     """
-    if not isinstance(network, FunctionNetwork):
+    if not isinstance(network, FunctionNetwork) or isinstance(network, SlabNetwork):
         raise InputError(f"grow takes the network of a function, not a {type(network).__name__}")
     finer = as_domain(finer)
     gathered = GatheredMesh(finer.mesh)

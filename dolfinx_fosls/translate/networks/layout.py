@@ -54,17 +54,25 @@ class Layout:
     def coefficients(self, functions: Mapping[str, fem.Function]) -> np.ndarray:
         """The functions' coefficients in the network's order; empty if not `gathered.here`."""
         arrays = {name: _ghosted_values(name, function) for name, function in functions.items()}
-        pieces = [np.empty(0)]
-        for number, leaf in enumerate(self.leaves):
-            local = arrays[leaf.field][leaf.dofs]
-            for cells, to_sorted in self.groups[leaf.primitive]:
-                local[cells] = local[cells] @ to_sorted.T
-            whole = self.gathered.gather_cells(local)
-            if self.gathered.here:
-                factor = self.space.factors[number]
-                pieces.append(np.empty(factor.count))
-                pieces[-1][factor.dofs] = whole
-        return np.concatenate(pieces)
+        leaves = enumerate(self.leaves)
+        return np.concatenate(
+            [self.sorted_rows(n, arrays[x.field][None]).ravel() for n, x in leaves]
+        )
+
+    def sorted_rows(self, number: int, arrays: np.ndarray) -> np.ndarray:
+        """One factor's coefficients for rows of its field's local dofs, ghosts included."""
+        leaf, count = self.leaves[number], len(arrays)
+        local = np.ascontiguousarray(arrays[:, leaf.dofs].transpose(1, 0, 2))
+        size = leaf.dofs.shape[1]
+        for cells, to_sorted in self.groups[leaf.primitive]:
+            local[cells] = (local[cells].reshape(-1, size) @ to_sorted.T).reshape(-1, count, size)
+        whole = self.gathered.gather_cells(local.reshape(-1, count * size))
+        if not self.gathered.here:
+            return np.empty((count, 0))
+        factor = self.space.factors[number]
+        rows = np.empty((count, factor.count))
+        rows[:, factor.dofs] = whole.reshape(-1, count, size).transpose(1, 0, 2)
+        return rows
 
     def _add_leaves(self, name: str, space: Any) -> list[int]:
         """Append the space's factors, and return their numbers in the order of its components."""
