@@ -5,7 +5,7 @@ import pytest
 from curved_cases import block, cylinder, mapped
 
 import dolfinx_fosls as fosls
-from dolfinx_fosls import Elasticity, Neumann, PointValue, Pressure, Robin, Slip
+from dolfinx_fosls import Dirichlet, Elasticity, Neumann, PointValue, Pressure, Robin, Slip
 
 pytestmark = [
     pytest.mark.filterwarnings("error::dolfinx_fosls.FoslsWarning"),
@@ -41,6 +41,23 @@ def test_nafems_le1(m, MPa):
     assert abs(stress.value[1, 1] - 92.7 * MPa) <= stress.error[1, 1] < MPa
 
 
+def test_nafems_le10(m, MPa):
+    plate, corner = elliptic_plate((5, 12, 4), m), m * np.array([2, 0, 0.3])
+    for reach in 0.33 * m * 0.8 ** np.arange(10):
+        near = plate.cells(lambda x, reach=reach: np.linalg.norm(x.T - corner, axis=1) < reach)
+        plate = fosls.refine(plate, near)
+
+    def midline(x):
+        return (np.hypot(x[0] / 3.25, x[1] / 2.75) > 0.97 * m) & np.isclose(x[2], 0)
+
+    rim = [Dirichlet((0, 0, None), on="right"), Dirichlet((None, None, 0), on=midline)]
+    bcs = [*rim, Slip(on=["front", "back"]), Pressure(1 * MPa, on="top")]
+    with pytest.warns(fosls.FoslsWarning, match="bears a load"):
+        solution = fosls.solve(Elasticity(E=210e3 * MPa, nu=0.3, bcs=bcs), plate, 2)
+    stress = fosls.to_torch(solution["sigma"])(corner).reshape(3, 3)
+    assert stress[1, 1].item() == pytest.approx(-5.38 * MPa, rel=0.02)
+
+
 def test_kirschs_plate(m, MPa):
     def place(points):
         radius, angle = 0.01 * m * 200 ** (points[:, 0] ** 2), np.pi / 2 * points[:, 1] ** 2
@@ -55,11 +72,10 @@ def test_kirschs_plate(m, MPa):
     assert abs(stress.value[1, 1] - 3 * 50 * MPa) <= stress.error[1, 1]
 
 
-@pytest.mark.parallel
 def test_a_heated_cylinder(m, MPa):
     """Far from its free end, a rod that is heated evenly has the stresses of an endless one."""
     radius, watt, alpha, young, nu = 0.05 * m, MPa * m**3 / 1e6, 12e-6, 200e3 * MPa, 0.3
-    rod = fosls.rectangle((2, 8), (0, 0), (radius, 4 * radius))
+    rod = fosls.rectangle((8, 32), (0, 0), (radius, 4 * radius))
     cooled = [Robin(2e3 * watt / m**2, 20.0, on="right")]
     conduction = fosls.Poisson(8e6 * watt / m**3, 50 * watt / m, bcs=cooled, axisymmetric=True)
     strain = alpha * (fosls.solve(conduction, rod, 3)["u"] - 20)
