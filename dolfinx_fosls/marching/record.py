@@ -86,6 +86,12 @@ class Record:
         blame = inherited / (rows[_DRIFTS].sum() or np.inf)
         by_slab = rows[_ERRORS] + blame * rows[_DRIFTS]
         by_cell = self.cells[_ERRORS] + blame * self.cells[_DRIFTS]
+        if not equation.forgets:
+            # Waves that the mesh has damped leave no residual, but they are still missing.
+            steps, own = np.diff(self.times), rows[_ERRORS][0]
+            kept = np.maximum.accumulate(own / steps) * steps - own
+            by_slab[0] += kept
+            by_cell[0] += self.cells[_ERRORS][0] * kept.sum() / (own.sum() or np.inf)
         if equation.domain.has_gap:
             whole = size * equation.detuning**2
             gaps = gap_squares(equation.domain, equation.sizes, self.cells[_SIZE], whole)

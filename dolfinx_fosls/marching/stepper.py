@@ -68,7 +68,7 @@ class Stepper:
             figures = equation.measure(state, solver.filtered)
             if initial is not None:
                 figures.functional += initial
-                figures.errors[0] += initial / 2
+                figures.errors[0] += initial * (0.5 if equation.forgets else figures.exposure)
             record.add(values, figures, iterations, self._keep)
         self._remaining[self._classes[index]] -= 1
         self.method = solver.method

@@ -1,5 +1,6 @@
 """What the equations share: fields, walls, initial values and the figures of a slab."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -12,8 +13,9 @@ from dolfinx_fosls.marching.algebra.matrices import steady_matrix
 from dolfinx_fosls.marching.algebra.solver import conjugate_gradients
 from dolfinx_fosls.marching.prisms.data import Datum, in_space
 from dolfinx_fosls.marching.prisms.fields import Field, Jet
-from dolfinx_fosls.marching.prisms.places import Places, scaled
+from dolfinx_fosls.marching.prisms.places import Places
 from dolfinx_fosls.marching.prisms.residuals import Residual, State, Term, Values
+from dolfinx_fosls.marching.prisms.timeline import combined
 from dolfinx_fosls.marching.prisms.walls import Wall
 from dolfinx_fosls.mesh import Domain
 from dolfinx_fosls.mesh.sizes import CellSizes
@@ -54,6 +56,7 @@ class Equation(ABC):
     """A PDE on the prisms over one mesh. All is collective.
 
     Attributes:
+        forgets: Whether an error in space dies out once its cause is gone.
         coefficients: The data that the matrix depends on.
         detuning: How much more the solution changes than the volume of the domain does.
         depth: On each owned cell, the length over which what its polynomials miss changes.
@@ -62,6 +65,7 @@ class Equation(ABC):
     primal: ClassVar[str]
     has_continuous_flux: ClassVar[bool]
     flux_sign: ClassVar[float]
+    forgets: ClassVar[bool]
     conditions: ClassVar[tuple[type[Condition], ...]] = ()
 
     def __init__(self, problem: Any, domain: Domain, degree: int, duration: float) -> None:
@@ -158,17 +162,38 @@ class Equation(ABC):
         )
         return values + correction.T
 
-    def wall_misfits(
-        self, state: State, weights: Mapping[str, np.ndarray]
-    ) -> dict[str, np.ndarray]:
-        """By field, the mean squares of what the spaces miss of the boundary data, as pairs."""
-        squares = {name: np.zeros((2, self.sizes.count)) for name in self.fields}
+    def wall_misfits(self, state: State) -> list[np.ndarray]:
+        """For each field, the mean squares of what it misses of its boundary data, as a pair."""
+        squares = {field: np.zeros((2, self.sizes.count)) for field in self.fields.values()}
         for wall in self.walls:
             if not wall.is_exact:
-                residual = wall.residual(weights[wall.field.name])
-                values = scaled(residual.weight, state.misfit(residual))
-                squares[wall.field.name] += state.split_squares(wall.places, values)
-        return squares
+                squares[wall.field] += wall.misfits(state)
+        return list(squares.values())
+
+    def drifts(
+        self, state: State, misfits: np.ndarray, parts: Sequence[np.ndarray], change: np.ndarray
+    ) -> np.ndarray:
+        """By how much a travelling wave falls out of phase and fades in a slab, as pairs by cell.
+
+        Both grow as the residual times the share of the wave that the polynomials miss.
+
+        Args:
+            state: The slab.
+            misfits: The mean squares of the residual, as a pair.
+            parts: The values of the wave, weighted so that their squares are its energy.
+            change: The mean squares of its rate of change.
+        """
+        degree, top = self.degree, state.rule.modes[[self.degree]]
+        highest = np.array([self.cells.squares(combined(top, part)) for part in parts])
+        in_space, in_time, curvature, pace = self.total(*misfits, highest, change)
+        # The angle of one step for those waves that the residual comes from, not the strongest.
+        angle = min(state.step * np.sqrt(in_time / (curvature or np.inf)), 2.0 * degree + 1)
+        unresolved = angle**degree / (math.perm(2 * degree, degree) * np.sqrt(2 * degree + 1))
+        missed = np.array([np.sqrt(in_space / (pace + in_space or np.inf)), min(unresolved, 1)])
+        # In space, the phase errors of the two fields cancel for the most part.
+        rates = missed * np.hypot([0.3 / degree, degree + 1], angle / 2)
+        sizes = np.sqrt([in_space or np.inf, in_time or np.inf])
+        return state.step * (rates / sizes)[:, None] * misfits
 
     def on_cells(self, values: np.ndarray) -> np.ndarray:
         """The mean of a scalar's samples on each owned cell."""

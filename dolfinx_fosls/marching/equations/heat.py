@@ -29,6 +29,7 @@ class Heat(Equation):
     """
 
     primal, has_continuous_flux, flux_sign, conditions = "u", False, -1.0, (Robin,)
+    forgets = True
 
     def __init__(self, problem: Any, domain: Domain, degree: int, duration: float) -> None:
         super().__init__(problem, domain, degree, duration)
@@ -87,11 +88,13 @@ class Heat(Equation):
         # What is left of a polynomial in time swings at about this rate.
         inertia = np.sqrt(capacity * (2 * self.degree + 1) / step)
         self._response = [*self._energy, Residual(inertia, [Term(1.0, self.u)])]
-        self._rate_cells(lowest, b, c, capacity)
+        self._rate_cells(lowest, b, c, capacity, inertia)
         return [self._balance, self._flux, *self._robin]
 
-    def _rate_cells(self, a: np.ndarray, b: np.ndarray, c: np.ndarray, store: np.ndarray) -> None:
-        """How much error an imbalance causes that changes its sign within each cell."""
+    def _rate_cells(
+        self, a: np.ndarray, b: np.ndarray, c: np.ndarray, store: np.ndarray, inertia: np.ndarray
+    ) -> None:
+        """How much error the residuals cause that change their sign within each cell or slab."""
         velocity = np.broadcast_to(b.mean(axis=(0, 2)), (self.domain.dim, self.sizes.count))
         speed = np.linalg.norm(b, axis=1, keepdims=True)
         a, speed, c, store = map(self.on_cells, (a, speed, c, store))
@@ -99,7 +102,8 @@ class Heat(Equation):
         self._swept = speed**2 / (speed**2 + (a / depth + rest * depth) ** 2)
         at_end = self._swept * store / self.duration / ((speed / depth) ** 2 + rest**2)
         self._reach = 1 / (a / depth**2 + speed**2 / a + rest) + at_end
-        self._wall_weights = {"u": np.sqrt(a / depth), "sigma": np.sqrt(depth / a)}
+        skin = np.sqrt(a) * self.on_cells(inertia) + a / self.extent
+        self._conductances = np.array([a / depth, skin])
         rim = self._rim
         outflow = np.maximum((velocity[:, rim.cells] * rim.normals).sum(axis=0), 0) * rim.weights
         self._flushing = np.divide(*self.total(outflow, store * self.sizes.volume))
@@ -112,16 +116,17 @@ class Heat(Equation):
             for r in (self._flux, *self._robin)
         )
         assert isinstance(misfits, np.ndarray)
-        walls = self.wall_misfits(state, self._wall_weights)
+        held, fed = self.wall_misfits(state)
+        held, fed = held * self._conductances, fed / self._conductances
         functional = state.mean_squares(cells, self._balance.weight * imbalance)
-        functional += (misfits + walls["sigma"]).sum(axis=0)
+        functional += (misfits + fed).sum(axis=0)
         size = sum(
             state.mean_squares(r.places, scaled(r.weight, state.misfit(r))) for r in self._energy
         )
         assert isinstance(size, np.ndarray)
         imbalances = state.split_squares(cells, imbalance)
-        in_space = misfits[0] + self._reach * imbalances[0] + walls["u"][0] + walls["sigma"][0]
-        in_time = self._error_in_time(state, imbalance, filtered) + walls["u"][1]
+        in_space = misfits[0] + self._reach * imbalances[0] + held[0] + fed[0]
+        in_time = self._error_in_time(state, imbalance, filtered) + held[1]
         if self.degree == 1:
             # Here the minimum lags behind by a fixed share of the step.
             in_time += misfits[1] / (12 * _STEPS_IN_WEIGHT**2)
@@ -133,8 +138,8 @@ class Heat(Equation):
         if self._moves:
             carried = scaled(state.sample(self.b)[:, None], state.jet(self.grad)) / capacity**0.5
             lost = self._swept * imbalances / self.on_cells(capacity)
-            (pace,) = np.sqrt(self.total(state.mean_squares(cells, carried)))
-            figures.drifts = step * lost / (pace or np.inf)
+            stores = [np.sqrt(capacity) * state.jet(self.u)]
+            figures.drifts = self.drifts(state, lost, stores, state.mean_squares(cells, carried))
             figures.exposure = step * energy / (stored or np.inf)
             figures.lasting = np.exp(-step * self._flushing - figures.exposure)
         return figures

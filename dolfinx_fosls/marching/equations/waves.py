@@ -18,6 +18,7 @@ class Waves(Equation):
     """Both residuals have one weight, so the minimum does not depend on it."""
 
     primal, has_continuous_flux, flux_sign = "v", True, 1.0
+    forgets = False
 
     def __init__(self, problem: Any, domain: Domain, degree: int, duration: float) -> None:
         super().__init__(problem, domain, degree, duration)
@@ -79,17 +80,20 @@ class Waves(Equation):
             state.split_squares(cells, r.weight * state.misfit(r)) for r in self._residuals
         )
         misfits, on_cells = first + second, self.on_cells(speed)
-        walls = self.wall_misfits(state, {"v": on_cells**-0.5, "sigma": on_cells**0.5})
-        functional = (self._crossing * misfits + walls["sigma"]).sum(axis=0)
-        size = squares(state.jet(self.u) / speed, state.jet(self.sigma))
+        held, fed = self.wall_misfits(state)
+        held, fed = held / on_cells, fed * on_cells
+        functional = (self._crossing * misfits + fed).sum(axis=0)
+        parts = (state.jet(self.u) / speed, state.jet(self.sigma))
+        size = squares(*parts)
         changes = squares(speed * state.jet(self.div), state.jet(self.grad))
-        energy, change, misfit = self.total(size, changes, misfits)
+        energy, change = self.total(size, changes)
         slowest = np.pi * self._slowest / self.extent
         frequency = max(np.sqrt(change / (energy or np.inf)), slowest, 1 / self.duration)
         # A residual in space swings with the wave, and one in time with the slab's polynomials.
-        reach = np.array([[1 / frequency], [step / (2 * self.degree + 1)]])
-        errors = reach**2 * misfits + (walls["v"] + walls["sigma"]) * self.depth / on_cells
-        # The relative error of the frequency is about the square of the relative residual.
-        drifts = step * misfits / (np.sqrt(change + misfit) or np.inf)
+        reach = np.array([[0.4 / frequency], [step / (2 * self.degree + 1)]])
+        # A misfit at a wall sends in energy, for as long as it takes to cancel.
+        lasts = np.broadcast_arrays(self.depth / on_cells, min(self.duration, self._crossing) / 2)
+        errors = reach**2 * misfits + (held + fed) * lasts
+        drifts = self.drifts(state, misfits, parts, changes)
         share = step / self.duration
         return Figures(step * functional, share * size, share * errors, drifts, exposure=share)

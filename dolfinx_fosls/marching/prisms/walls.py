@@ -5,9 +5,9 @@ import numpy as np
 from dolfinx_fosls.marching.prisms.data import Datum, NormalFlux
 from dolfinx_fosls.marching.prisms.fields import Field, Jet
 from dolfinx_fosls.marching.prisms.places import Places
-from dolfinx_fosls.marching.prisms.residuals import Residual, State, Term
+from dolfinx_fosls.marching.prisms.residuals import State
 from dolfinx_fosls.marching.prisms.timeline import combined, instants, orthonormal
-from dolfinx_fosls.problems.data.context import Data, is_zero_number
+from dolfinx_fosls.problems.data.context import Data, is_constant, is_zero_number
 from dolfinx_fosls.problems.spaces import H1
 
 
@@ -22,7 +22,7 @@ class Wall:
         self, field: Field, places: Places, value: Data, duration: float, sign: float = 1.0
     ) -> None:
         self.field, self.places, self.sign = field, places, sign
-        self.is_exact = is_zero_number(value)
+        self._is_zero, self.is_exact = is_zero_number(value), is_constant(value)
         closures = np.array(field.element.entity_closure_dofs[field.domain.dim - 1])
         self._trace = self._fitted = Jet(field, places)
         if isinstance(field.kind, H1):
@@ -57,7 +57,7 @@ class Wall:
     def impose(self, state: State, values: np.ndarray) -> None:
         """Write the held coefficients of a slab."""
         field, rule = self.field, state.rule
-        if self.is_exact:
+        if self._is_zero:
             values[field.unknown, self.dofs] = 0
         elif field.continuous:
             times = instants(state.start, state.end, field.nodes[1:])
@@ -68,9 +68,13 @@ class Wall:
             samples = _repeated(state.sample(self.datum), len(state.times))
             values[:, self.dofs] = self._fit(combined(projection, samples))
 
-    def residual(self, weight: np.ndarray) -> Residual:
-        """What the space misses of the value, with a weight given on the owned cells."""
-        return Residual(weight[self.places.cells], [Term(self.sign, self._trace)], self.datum)
+    def misfits(self, state: State) -> np.ndarray:
+        """By owned cell, the mean squares of what the polynomials in space and in time miss."""
+        fitted = np.zeros((len(state.times), self.field.size))
+        fitted[:, self.dofs] = self._fit(_repeated(state.sample(self._given), len(state.times)))
+        trace = self._trace(fitted)
+        parts = (self.sign * trace - state.sample(self.datum), trace - state.jet(self._trace))
+        return np.array([state.mean_squares(self.places, part) for part in parts])
 
 
 def _repeated(samples: np.ndarray, count: int) -> np.ndarray:
