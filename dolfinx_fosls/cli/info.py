@@ -71,7 +71,11 @@ def _model(path: Path) -> _Facts:
     yield "network", repr(network).partition("\n")[0].removesuffix("(")
     yield "precision", str(network.like.dtype).removeprefix("torch.")
     yield "depth", network.depth
-    yield "size", f"{network.size:,} non-zero weights and biases"
+    if isinstance(network, nn.SlabNetwork):  # Its layers may be far too large to count.
+        yield "time", f"{network.times[0]:g} to {network.times[-1]:g}, the first input"
+        yield "coefficients", f"{len(network.coefficients):,}"
+    else:
+        yield "size", f"{network.size:,} non-zero weights and biases"
     yield from ((name, value) for name, value in network.metadata.items() if value is not None)
 
 

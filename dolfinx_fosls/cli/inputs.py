@@ -39,7 +39,7 @@ def domain_name(options: Namespace) -> str:
 
 
 def make_domain(options: Namespace) -> Domain:
-    """The mesh to solve on; for an evolution, in space and time."""
+    """The mesh to solve on. For an evolution it holds time too, unless that marches."""
     evolves = PROBLEMS[_pde(options)].space_time
     if not evolves:
         refuse(options, ["T", "steps", "space_time_mesh"], "applies to space-time problems only")
@@ -54,8 +54,8 @@ def make_domain(options: Namespace) -> Domain:
             curved=options.curved,
         )
         if options.space_time_mesh:
-            refuse(options, list(time), "does not apply to a --space-time-mesh")
-        elif evolves:
+            refuse(options, [*time, "march"], "does not apply to a --space-time-mesh")
+        elif evolves and not _settle_marching(options, domain):
             domain = mesh.extrude(domain, **time)
     else:
         refuse(
@@ -66,17 +66,30 @@ def make_domain(options: Namespace) -> Domain:
             refuse(options, ["lower", "upper"], f"does not apply to {name}")
         if name == "interval" and not evolves:
             raise InputError("--domain interval serves space-time problems only")
+        if name == "interval":
+            refuse(options, ["march"], "needs a 2D or 3D domain, such as --domain rectangle")
         given = _given(options, ["n", "lower", "upper"])
         shape = {key: value[0] if len(value) == 1 else value for key, value in given.items()}
-        time = {"steps": max(options.n or [8])} | time
+        time = {"steps": default_steps(options)} | time
         if name in _BOXES:
             shape = _with_even_cells(shape, *_BOXES[name])
         domain = _STOCK[name](**shape, **(time if name == "interval" else {}))
-        if evolves and name != "interval":
+        if evolves and name != "interval" and not _settle_marching(options, domain):
             domain = mesh.extrude(domain, **time)
     for _ in range(options.refine):
         domain = mesh.refine(domain, bisections=domain.dim)
     return domain
+
+
+def default_steps(options: Namespace) -> int:
+    """The divisions in time without --steps."""
+    return int(max(options.n or [8]))
+
+
+def _settle_marching(options: Namespace, space: Domain) -> bool:
+    """Set `options.march` where there is no other way, and return it."""
+    options.march |= space.dim == 3 and options.problem != CONTROL
+    return bool(options.march)
 
 
 def _with_even_cells(shape: dict[str, Any], dim: int, default: int) -> dict[str, Any]:
@@ -162,13 +175,13 @@ class Reader:
 
     def __init__(self, options: Namespace, domain: Domain) -> None:
         self._domain = domain
-        letters = "txy" if PROBLEMS[_pde(options)].space_time else "xyz"
-        self._variables = coordinates(letters[: domain.dim])
+        evolves, dim = PROBLEMS[_pde(options)].space_time, domain.dim + options.march
+        self._variables = coordinates(("txyz" if evolves else "xyz")[:dim])
         if getattr(options, "axisymmetric", False):
             self._variables |= coordinates("rz")
         with blaming("--earlier"), collective_errors(domain.comm):
             for text in options.earlier:
-                name, values = earlier.load(text, domain.dim, [*RESERVED, *self._variables])
+                name, values = earlier.load(text, dim, [*RESERVED, *self._variables], evolves)
                 self._variables[name] = values
         self.regions = Places(domain.cell_names, self._variables)
         self.boundary = Places(

@@ -33,7 +33,7 @@ _EXAMPLES = """examples:
   fosls export result/model.safetensors model.onnx
 """
 _FORMULAS = """formulas:
-  Numbers, pi, e, i, the coordinates (x, y, z; in space-time t, x, y), + - * / ^, sin, cos, tan,
+  Numbers, pi, e, i, the coordinates (x, y, z; with time also t), + - * / ^, sin, cos, tan,
   asin, acos, atan, atan2, sinh, cosh, tanh, exp, log, sqrt, abs, sign, min, max and
   where(x < 0.5, 1, 10). A vector is "0, -1", a matrix "(2, 0), (0, 1)". For data by region,
   repeat the option: --f steel=1 --f air=0. WHERE is a name or tag, several with commas between,
@@ -109,6 +109,10 @@ def _parser() -> argparse.ArgumentParser:
         _add_conditions(problem, name)
         _add_domain(problem, name)
         _add_method(problem, name)
+        if entry.space_time:
+            _add_marching(problem)
+        else:
+            problem.set_defaults(march=False, frames=None, animate=False, keep=None)
         _add_quantities(problem)
         _add_output(problem)
 
@@ -212,6 +216,20 @@ def _add_domain(parser: argparse.ArgumentParser, name: str) -> None:
         parser.set_defaults(T=None, steps=None, space_time_mesh=False)
 
 
+def _add_marching(parser: argparse.ArgumentParser) -> None:
+    about = "A 3D domain is solved one step after another, and gives the time series fields.pvd."
+    add = parser.add_argument_group("marching", about).add_argument
+    add("--march", action="store_true", help="do so in 2D too, as long runs need")
+    add(
+        "--frames",
+        type=_whole(1),
+        metavar="N",
+        help="N equal intervals in the series, not all steps",
+    )
+    add("--animate", action="store_true", help="also write solution.gif")
+    add("--keep", type=_whole(0), metavar="N", help="with --no-model, hold one step in N in memory")
+
+
 def _add_method(parser: argparse.ArgumentParser, name: str) -> None:
     add = parser.add_argument_group("method").add_argument
     add("--degree", type=_whole(1), default=1, metavar="K", help="of the elements (default 1)")
@@ -231,7 +249,9 @@ def _add_method(parser: argparse.ArgumentParser, name: str) -> None:
     add("--tol", type=_positive, help="refine adaptively until the estimate is at most this")
     add("--max-dofs", type=_whole(1), metavar="N", help="refine adaptively up to N unknowns")
     add("--theta", type=_positive, help="Doerfler's marking parameter (default 0.5)")
-    add("--checkpoint", type=Path, metavar="FILE", help="save each adaptive level here")
+    add(
+        "--checkpoint", type=Path, metavar="FILE", help="save each level, or the steps so far, here"
+    )
     add("--resume", action="store_true", help="go on from the checkpoint, if it exists")
 
 
@@ -253,7 +273,7 @@ def _add_output(parser: argparse.ArgumentParser) -> None:
     add("-o", "--output", type=Path, default=Path("output"), metavar="DIR", help="(default output)")
     add("--overwrite", action="store_true", help="replace earlier results")
     add("--no-model", action="store_true", help="leave out model.safetensors")
-    add("--no-fields", action="store_true", help="leave out fields.vtu")
+    add("--no-fields", action="store_true", help="leave out fields.vtu or fields.pvd")
     add("--no-picture", action="store_true", help="leave out solution.png")
     add("-q", "--quiet", action="store_true", help="print only warnings and errors")
 

@@ -15,7 +15,7 @@ from dolfinx_fosls.cli.places import points
 from dolfinx_fosls.common.parallel import any_rank
 from dolfinx_fosls.errors import FoslsError, InputError, warn
 from dolfinx_fosls.mesh import Domain
-from dolfinx_fosls.solvers import Quantity, Solution
+from dolfinx_fosls.solvers import Quantity
 
 
 class Quantities:
@@ -38,7 +38,7 @@ class Quantities:
         return bool(self._requests)
 
     def measure(
-        self, solution: Solution, of_goal: Quantity | None
+        self, solution: Any, of_goal: Quantity | None
     ) -> Iterator[tuple[str, Quantity | None]]:
         """Each phrase and its quantity. A failure warns and gives None, to save the solution."""
         for text, request in self._requests.items():

@@ -14,15 +14,20 @@ from dolfinx_fosls.common.parallel import on_root
 from dolfinx_fosls.errors import FileError
 
 MODEL, FIELDS, PICTURE, REPORT = "model.safetensors", "fields.vtu", "solution.png", "report.json"
+SERIES, STEPS, ANIMATION = "fields.pvd", "fields_steps", "solution.gif"
 # The report is the last to appear and the first to go, so it vouches for the others.
-_RESULTS = (MODEL, FIELDS, PICTURE, REPORT)
+_RESULTS = (MODEL, FIELDS, SERIES, PICTURE, ANIMATION, REPORT)
 
 
 class ResultFolder:
-    """Collects results in a hidden folder, to move them into place at the end. Collective."""
+    """Collects results in a hidden folder, to move them into place at the end. Collective.
+
+    Attributes:
+        unfinished: Where a time series grows. It outlasts a failure, to be looked at and resumed.
+    """
 
     def __init__(self, path: Path, comm: MPI.Comm) -> None:
-        self.path = path
+        self.path, self.unfinished = path, path / "unfinished"
         self._comm = comm
         self.staging = path / comm.bcast(f".partial-{uuid.uuid4().hex[:8]}")
 
@@ -43,21 +48,29 @@ class ResultFolder:
         on_root(self._comm, lambda: check_room(self.path, _RESULTS, size))
 
     @contextmanager
-    def staged(self) -> Iterator[None]:
+    def staged(self, with_series: bool = False) -> Iterator[None]:
         """If the block succeeds, what it wrote to `staging` replaces the earlier results."""
         try:
             yield
-            on_root(self._comm, self._publish)
+            on_root(self._comm, lambda: self._publish(with_series))
         except FileError as error:
             raise FileError(str(error).replace(str(self.staging), str(self.path))) from error
         finally:
             # On every rank, since one that fails alone aborts the others.
             shutil.rmtree(self.staging, ignore_errors=True)
 
-    def _publish(self) -> None:
+    def _publish(self, with_series: bool) -> None:
         with _writing_to(self.path):
+            had_series = (self.path / SERIES).exists()
             for name in reversed(_RESULTS):
                 (self.path / name).unlink(missing_ok=True)
+            if (had_series or with_series) and (self.path / STEPS).exists():
+                shutil.rmtree(self.path / STEPS)
+            if with_series:
+                for name in (STEPS, SERIES):
+                    (self.unfinished / name).replace(self.path / name)
+                with suppress(OSError):
+                    self.unfinished.rmdir()
             for name in _RESULTS:
                 if (self.staging / name).exists():
                     (self.staging / name).replace(self.path / name)

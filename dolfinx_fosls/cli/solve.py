@@ -9,17 +9,29 @@ from typing import Any
 
 from mpi4py import MPI
 
+import numpy as np
+
 import dolfinx_fosls as fosls
 from dolfinx_fosls.adaptivity import AdaptiveRun, Doerfler, adapt
-from dolfinx_fosls.cli import inputs
+from dolfinx_fosls.cli import inputs, marching
 from dolfinx_fosls.cli.encoding import readable
 from dolfinx_fosls.cli.quantities import Quantities, as_entry
-from dolfinx_fosls.cli.results import FIELDS, MODEL, PICTURE, REPORT, ResultFolder, check_room
+from dolfinx_fosls.cli.results import (
+    ANIMATION,
+    FIELDS,
+    MODEL,
+    PICTURE,
+    REPORT,
+    SERIES,
+    ResultFolder,
+    check_room,
+)
 from dolfinx_fosls.common.files import atomic_path
 from dolfinx_fosls.common.imports import require
 from dolfinx_fosls.common.parallel import collective_errors, on_root
 from dolfinx_fosls.common.text import percentage
 from dolfinx_fosls.errors import FileError, InputError, warn
+from dolfinx_fosls.marching import Run
 from dolfinx_fosls.mesh import Domain
 from dolfinx_fosls.problems import Problem
 from dolfinx_fosls.solvers import Solution, solve
@@ -36,6 +48,7 @@ def run(options: Namespace) -> int:
     folder = ResultFolder(options.output, comm)
     _check_beforehand(options, folder, comm)
     domain = inputs.make_domain(options)
+    _check_method(options)
     reader = inputs.Reader(options, domain)
     problem = inputs.make_problem(options, reader)
     quantities = Quantities(options, reader, domain)
@@ -57,12 +70,21 @@ def run(options: Namespace) -> int:
         f"degree {options.degree}, {comm.size} rank{'s' * (comm.size > 1)}"
     )
     ready = time.perf_counter()
-    solution, adaptive = _solve(options, problem, domain, quantities.goal)
+    solution: Solution | Run
+    if options.march:
+        solution, adaptive = marching.solve(options, problem, domain, folder.unfinished), None
+    else:
+        solution, adaptive = _solve(options, problem, domain, quantities.goal)
     report = _report(options, solution, adaptive)
     report["seconds"] = {"read": ready - start, "solve": time.perf_counter() - ready}
+    if options.march:
+        say(f"{'steps':12} {report['march']['steps']:,} to t = {report['march']['T']:g}")
     say(f"{'unknowns':12} {solution.num_dofs:,}")
     if solution.relative_error is not None:
         say(f"{'error':12} {percentage(solution.relative_error)} of u, in the energy norm")
+    if options.march:
+        parts = (percentage(report["march"][f"{part}_error"]) for part in ("time", "space"))
+        say("{:12} {} from the steps, {} from the mesh".format("", *parts))
     for name in ("estimate", "error_bound", "cost"):
         if report[name] is not None:
             say(f"{name.replace('_', ' '):12} {report[name]:.4g}")
@@ -74,7 +96,7 @@ def run(options: Namespace) -> int:
     report["seconds"]["measure"] = time.perf_counter() - solved
     if solution.estimate == 0 and _is_zero(solution):
         warn("all data is zero, and so is the solution")
-    with folder.staged():
+    with folder.staged(with_series=SERIES in report["files"]):
         _write(options, solution, report, folder, say)
     say(f"{'wrote':12} {', '.join(report['files'])} in {options.output}")
     unmeasured = any(entry["text"] is None for entry in report["quantities"])
@@ -85,14 +107,22 @@ def _is_adaptive(options: Namespace) -> bool:
     return bool(options.accuracy or options.tol or options.max_dofs)
 
 
-def _check_beforehand(options: Namespace, folder: ResultFolder, comm: MPI.Comm) -> None:
-    """Find now what would otherwise fail after the solve."""
+def _check_method(options: Namespace) -> None:
+    """Refuse the options that would be ignored. Whether a problem marches is known by now."""
+    if options.march:
+        marching.check_options(options)
+        return
+    inputs.refuse(options, ["frames", "animate", "keep"], "needs --march")
     if not _is_adaptive(options):
         inputs.refuse(
             options,
             ["goal", "theta", "checkpoint", "resume"],
             "needs --accuracy, --tol or --max-dofs",
         )
+
+
+def _check_beforehand(options: Namespace, folder: ResultFolder, comm: MPI.Comm) -> None:
+    """Find now what would otherwise fail after the solve."""
     if options.resume and options.checkpoint is None:
         raise InputError("--resume needs --checkpoint FILE")
     if not options.overwrite:
@@ -109,7 +139,7 @@ def _check_beforehand(options: Namespace, folder: ResultFolder, comm: MPI.Comm) 
     if options.checkpoint is not None:
         on_root(comm, check_checkpoint)
     with collective_errors(comm):
-        if not (options.no_fields and options.no_picture):
+        if options.animate or not (options.no_fields and options.no_picture):
             require("dolfinx_fosls.plotting", "writing fields and pictures")
         if not options.no_fields:
             require("meshio", "writing fields")
@@ -139,14 +169,25 @@ def _solve(
     return adaptive.solution, adaptive
 
 
-def _is_zero(solution: Solution) -> bool:
-    nonzero = any(field.x.array.any() for field in solution.fields.values())
+def _is_zero(solution: Solution | Run) -> bool:
+    fields = (
+        solution.at(solution.times[-1]).fields if isinstance(solution, Run) else solution.fields
+    )
+    nonzero = any(field.x.array.any() for field in fields.values())
     return not solution.domain.comm.allreduce(nonzero, op=MPI.LOR)
 
 
-def _report(options: Namespace, solution: Solution, adaptive: AdaptiveRun | None) -> dict[str, Any]:
+def _report(
+    options: Namespace, solution: Solution | Run, adaptive: AdaptiveRun | None
+) -> dict[str, Any]:
     """The contents of report.json; see docs/formats/report.md."""
-    return {
+    wanted = {
+        MODEL: not options.no_model,
+        SERIES if options.march else FIELDS: not options.no_fields,
+        PICTURE: not options.no_picture,
+        ANIMATION: options.animate,
+    }
+    report = {
         "format": REPORT_FORMAT,
         "format_version": REPORT_VERSION,
         "written_by": f"dolfinx_fosls {fosls.__version__}",
@@ -159,31 +200,34 @@ def _report(options: Namespace, solution: Solution, adaptive: AdaptiveRun | None
         "num_dofs": int(solution.num_dofs),
         "estimate": solution.estimate,
         "relative_error": solution.relative_error,
-        "conservative": solution.conservative,
-        "error_bound": solution.error_bound,
-        "cost": solution.cost,
+        "conservative": getattr(solution, "conservative", False),
+        "error_bound": getattr(solution, "error_bound", None),
+        "cost": getattr(solution, "cost", None),
         "goal": options.goal and readable(options.goal),
         "quantities": [],
         "solver": solution.solver,
-        "iterations": int(solution.iterations),
+        "iterations": int(np.ravel(solution.iterations)[-1]),
         "ranks": solution.domain.comm.size,
         "converged": adaptive.converged if adaptive and (options.accuracy or options.tol) else None,
         "stopped_by": adaptive.reason if adaptive else None,
         "history": [asdict(level) for level in adaptive.history] if adaptive else [],
+        "march": None,
         "network": None,
+        "files": [*(name for name in wanted if wanted[name]), REPORT],
     }
+    return (
+        report | marching.report_entries(options, solution) if isinstance(solution, Run) else report
+    )
 
 
 def _write(
     options: Namespace,
-    solution: Solution,
+    solution: Solution | Run,
     report: dict[str, Any],
     folder: ResultFolder,
     say: Callable[[str], None],
 ) -> None:
     comm, start = solution.domain.comm, time.perf_counter()
-    left_out = {MODEL: options.no_model, FIELDS: options.no_fields, PICTURE: options.no_picture}
-    report["files"] = [*(name for name in left_out if not left_out[name]), REPORT]
     if not options.no_model:
         network = fosls.to_torch(solution, root=0)
         with collective_errors(comm):
@@ -193,10 +237,11 @@ def _write(
                 fields = {name: [s.start, s.stop] for name, s in network.fields.items()}
                 report["network"] = {"depth": network.depth, "fields": fields}
                 say(f"{'network':12} depth {network.depth}, outputs {', '.join(fields)}")
-    if not options.no_fields:
+    if FIELDS in report["files"]:
         solution.write(folder.staging / FIELDS)
-    if not options.no_picture:
-        solution.plot(folder.staging / PICTURE)
+    for name in (PICTURE, ANIMATION):
+        if name in report["files"]:
+            solution.plot(folder.staging / name)
     report["seconds"]["write"] = time.perf_counter() - start
 
     def write_report() -> None:

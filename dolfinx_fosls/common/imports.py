@@ -12,7 +12,7 @@ from dolfinx_fosls.errors import MissingDependencyError
 
 _EXTRA_OF = {
     **dict.fromkeys(["dolfinx", "ufl", "basix", "ffcx", "mpi4py", "petsc4py"], "fem"),
-    **dict.fromkeys(["meshio", "h5py", "lz4", "matplotlib", "threadpoolctl"], "tools"),
+    **dict.fromkeys(["meshio", "h5py", "lz4", "matplotlib", "PIL", "threadpoolctl"], "tools"),
     **dict.fromkeys(["onnx", "onnxruntime"], "onnx"),
 }
 

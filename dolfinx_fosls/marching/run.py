@@ -1,12 +1,17 @@
 """The result of marching: the run, its slabs, and the fields at one time."""
 
+from bisect import bisect_left
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
+from typing import Any
 
 import numpy as np
 from dolfinx import fem
+from numpy.typing import ArrayLike
 
+from dolfinx_fosls.common.files import PathLike
+from dolfinx_fosls.common.imports import require
 from dolfinx_fosls.common.text import percentage
 from dolfinx_fosls.errors import InputError
 from dolfinx_fosls.marching.prisms.timeline import lagrange
@@ -153,13 +158,26 @@ class Run:
         """The fields at a time; on a border, those of the slab that ends there. Collective."""
         _check_time(time, 0.0, self.times[-1])
         slack = _ROUNDING * time
-        slab = next((slab for slab in self.slabs if time <= slab.end + slack), self.slabs[-1])
+        place = bisect_left(self.slabs, time - slack, key=lambda slab: slab.end)
+        slab = self.slabs[min(place, len(self.slabs) - 1)]
         if time < slab.start - slack:
             raise InputError(
                 f"the slab at t = {time:g} was not kept, and the next starts at {slab.start:g}; "
                 "march with keep=1 to keep all"
             )
         return slab.at(time)
+
+    def plot(self, path: PathLike | None = None, **options: Any) -> Any:
+        """Draw snapshots, or with a `path` that ends in .gif an animation. Collective.
+
+        Returns the Matplotlib figure on rank 0 and None elsewhere. `options` are those of
+        `dolfinx_fosls.plotting.plot_run`.
+        """
+        return require("dolfinx_fosls.plotting", "plotting").plot_run(self, path, **options)
+
+    def write(self, path: PathLike, *, times: ArrayLike | None = None) -> None:
+        """Write a .pvd time series for ParaView; by default at the slabs' ends. Collective."""
+        require("dolfinx_fosls.plotting", "writing fields").TimeSeries(path, times).write(self)
 
     def __repr__(self) -> str:
         return (

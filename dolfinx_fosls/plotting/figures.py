@@ -1,7 +1,7 @@
 """The overview picture of a solution."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -58,24 +58,32 @@ def plot_solution(
         The figure on rank 0, None elsewhere.
     """
     mesh, panels = solution.domain.mesh, choose_panels(solution, fields, styles)
-    _check_numbers("magnify", magnify, (), "a number")
-    _check_numbers("view", view, (2,), "(azimuth, elevation) in degrees")
+    check_numbers("magnify", magnify, (), "a number")
+    check_numbers("view", view, (2,), "(azimuth, elevation) in degrees")
     labels = "rz" if getattr(equation(solution), "axisymmetric", False) else "xyz"
     if getattr(solution.problem, "space_time", False):
         labels, plane = "txy", 0 if plane is None and mesh.topology.dim == 3 else plane
     samples = Samples(mesh, section(mesh, plane, _motion(panels)), panels)
+    title = headline(solution) if title is None else title
+    return overview(mesh.comm, lambda: Painter(samples, panels, labels, magnify, view), title, path)
+
+
+def overview(
+    comm: MPI.Comm, make_painter: Callable[[], Painter], title: str, path: PathLike | None
+) -> Figure | None:
+    """All of a painter's panels side by side, on rank 0 and in the file `path`."""
 
     def draw() -> Figure:
-        painter = Painter(samples, panels, labels, magnify, view)
-        figure, places = _layout(len(panels), painter.aspects, path is None)
-        figure.suptitle(_headline(solution) if title is None else title)
+        painter = make_painter()
+        figure, places = layout(len(painter.panels), painter.aspects, path is None)
+        figure.suptitle(title)
         for index, axes in enumerate(places):
             painter.paint(index, axes)
         return figure
 
-    figure = on_root(mesh.comm, draw, "drawing")
+    figure = on_root(comm, draw, "drawing")
     if path is not None:
-        save_figure(figure, path, mesh.comm)
+        save_figure(figure, path, comm)
     return figure
 
 
@@ -92,7 +100,8 @@ def save_figure(figure: Figure | None, path: PathLike, comm: MPI.Comm = MPI.COMM
     on_root(comm, save)
 
 
-def _check_numbers(name: str, value: Any, shape: tuple[int, ...], meaning: str) -> None:
+def check_numbers(name: str, value: Any, shape: tuple[int, ...], meaning: str) -> None:
+    """Refuse an argument that is neither None nor finite numbers of this shape."""
     numbers = np.asarray(value)
     if value is not None and not (
         numbers.shape == shape and numbers.dtype.kind in "iuf" and np.isfinite(numbers).all()
@@ -100,7 +109,8 @@ def _check_numbers(name: str, value: Any, shape: tuple[int, ...], meaning: str) 
         raise InputError(f"{name} must be {meaning}, not {value!r}")
 
 
-def _headline(solution: Any) -> str:
+def headline(solution: Any) -> str:
+    """The problem, the unknowns and the error figures of a solution or a run."""
     line = (
         f"{type(solution.problem).__name__}: {solution.num_dofs:,} unknowns, "
         f"estimate {solution.estimate:.3g}"
@@ -124,7 +134,7 @@ def _motion(panels: list[Panel]) -> Array | None:
     return None
 
 
-def _layout(count: int, aspects: list[float], interactive: bool) -> tuple[Figure, list[list[Axes]]]:
+def layout(count: int, aspects: list[float], interactive: bool) -> tuple[Figure, list[list[Axes]]]:
     """A figure for `count` panels, each with axes of these aspects side by side."""
     widths = np.array([min(3.2 * a**0.5, 8.0) if a > 1 else 3.2 * a**0.75 for a in aspects])
     height = max(widths / aspects)

@@ -42,6 +42,7 @@ class Painter:
     """Draws samples, on rank 0 alone. `magnify` and `view` are as for `plot_solution`.
 
     Attributes:
+        panels: What it can paint.
         aspects: Width over height of the surface's picture, if any, and of the cut.
     """
 
@@ -53,7 +54,7 @@ class Painter:
         magnify: float | None,
         view: tuple[float, float] | None,
     ) -> None:
-        self._samples, self._panels, self._labels = samples, panels, labels
+        self._samples, self.panels, self._labels = samples, panels, labels
         self._factors = {
             index: vectors.magnification(samples.lattices[index], samples.values[index])
             if magnify is None
@@ -61,6 +62,7 @@ class Painter:
             for index, panel in enumerate(panels)
             if panel.style == "deformed"
         }
+        self._scales: dict[str, tuple[float, float]] = {}
         # Time has a unit of its own, so its length says nothing of the shape.
         self._limit = 2 if labels[samples.cut.axes[0]] == "t" else drawing.MAX_ASPECT
         self.aspects = [drawing.aspect_of(samples.polygons, self._limit)]
@@ -78,7 +80,7 @@ class Painter:
 
     def paint(self, index: int, places: list[Axes]) -> None:
         """Draw a panel on one axes for each of `aspects`."""
-        panel, samples, axes = self._panels[index], self._samples, places[-1]
+        panel, samples, axes = self.panels[index], self._samples, places[-1]
         title = panel.title
         if panel.function is None:
             drawing.outline_polygons(axes, samples.polygons, {})
@@ -86,9 +88,9 @@ class Painter:
             if samples.surface:
                 self._show(places[0], self._scene, self._scene.meshed())
         else:
-            shown = [colour_values(values, panel.component) for values in samples.values[index]]
+            shown = self._shown(index)
             low, high = min(map(np.min, shown)), max(map(np.max, shown))
-            scale = colour_scale(*self._limits(index, shown), panel.style == "log", {})
+            scale = colour_scale(*self._shared_limits(index), panel.style == "log", {})
             colours = ScalarMappable(**scale)
             beyond = [low < colours.norm.vmin, high > colours.norm.vmax]
             beyond = beyond if panel.style != "log" else [False, False]
@@ -111,9 +113,20 @@ class Painter:
         if plane := samples.cut.plane:
             axes.set_title(f"at {self._labels[plane[0]]} = {plane[1]:.4g}", color="0.3")
 
-    def _limits(self, index: int, shown: list[Array]) -> tuple[float, float]:
+    def _shown(self, index: int) -> list[Array]:
+        return [colour_values(v, self.panels[index].component) for v in self._samples.values[index]]
+
+    def _shared_limits(self, index: int) -> tuple[float, float]:
+        if (name := self.panels[index].scale) is None:
+            return self._limits(index)
+        if name not in self._scales:
+            limits = [self._limits(i) for i, panel in enumerate(self.panels) if panel.scale == name]
+            self._scales[name] = float(np.min(limits)), float(np.max(limits))
+        return self._scales[name]
+
+    def _limits(self, index: int) -> tuple[float, float]:
         """Fluxes and stresses are unbounded at corners. Continuous fields are shown in full."""
-        panel = self._panels[index]
+        panel, shown = self.panels[index], self._shown(index)
         assert panel.function is not None
         space = panel.function.function_space.ufl_element().basix_sobolev_space
         if panel.style == "log" or space == basix.SobolevSpace.H1:
@@ -124,7 +137,7 @@ class Painter:
     def _paint_cut(self, index: int, axes: Axes, shown: Array, scale: dict) -> float:
         """Returns the aspect of what it drew."""
         lattice, values = self._samples.lattices[index][0], self._samples.values[index][0]
-        plane, style = self._samples.cut.axes, self._panels[index].style
+        plane, style = self._samples.cut.axes, self.panels[index].style
         points = lattice.points[:, plane]
         if style == "deformed":
             vectors.draw_outline(axes, self._samples.polygons)

@@ -29,12 +29,14 @@ class Panel:
     Attributes:
         style: One of `VECTOR_STYLES`, "log", or "colours" for nothing but those.
         component: The entry to draw; by default the length.
+        scale: Panels that name the same share their colours.
     """
 
     title: str
     function: Function | None = None
     style: str = "colours"
     component: int | None = None
+    scale: str | None = None
 
 
 def colour_values(values: Array, component: int | None) -> Array:
@@ -58,14 +60,19 @@ def choose_panels(
             fields = [name for name in fields if name != "sigma"]
     chosen = _usual_styles(solution) | dict(styles or {})
     for name in styles or {}:
-        _panels(name, solution[name], chosen[name])  # to refuse a misspelt name or style
+        field_panels(name, solution[name], chosen[name])  # to refuse a misspelt name or style
     panels = [
         panel
         for name in ([fields] if isinstance(fields, str) else fields)
-        for panel in _panels(name, solution[name], chosen.get(name))
+        for panel in field_panels(name, solution[name], chosen.get(name))
     ]
+    return [*panels, *mesh_panels(solution)]
+
+
+def mesh_panels(solution: Any) -> list[Panel]:
+    """The mesh and the indicators of a solution or a run."""
     shares = solution.indicators if solution.error_indicators is None else solution.error_indicators
-    return [*panels, Panel("mesh"), Panel("error indicators", shares, "log")]
+    return [Panel("mesh"), Panel("error indicators", shares, "log")]
 
 
 def _usual_styles(solution: Any) -> dict[str, str]:
@@ -75,7 +82,8 @@ def _usual_styles(solution: Any) -> dict[str, str]:
     return next((_STYLES[kind] for kind in kinds if kind in _STYLES), {})
 
 
-def _panels(name: str, function: Function, style: str | None) -> list[Panel]:
+def field_panels(name: str, function: Function, style: str | None) -> list[Panel]:
+    """Those that show one field."""
     size, dim = math.prod(function.ufl_shape), function.function_space.mesh.geometry.dim
     fitting = [*VECTOR_STYLES * (size == dim), "colours", *["complex"] * (size == 2)]
     style = style or fitting[0]

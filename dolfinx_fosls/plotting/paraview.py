@@ -30,15 +30,15 @@ def write_fields(solution: Any, path: PathLike) -> None:
     """Write fields for ParaView, exactly, in one file for any number of ranks.
 
     Args:
-        solution: A `Solution`, whose indicators and regions are written too; or a dict of
-            DOLFINx functions on one mesh, by name.
+        solution: A `Solution`, whose indicators and regions are written too; a run's `Snapshot`;
+            or a dict of DOLFINx functions on one mesh, by name.
         path: Ends in .vtu.
     """
     if Path(path).suffix.lower() != ".vtu":
         raise InputError(f"fields are written as VTU, so {path} must end in .vtu")
-    is_solution = hasattr(solution, "indicators")
+    is_solution, has_domain = hasattr(solution, "indicators"), hasattr(solution, "domain")
     given: Mapping[str, Function] = (
-        {**solution.fields, **solution.derived} if is_solution else solution
+        {**solution.fields, **getattr(solution, "derived", {})} if has_domain else solution
     )
     functions = {_escaped(name): function for name, function in given.items()}
     if is_solution:
@@ -58,7 +58,7 @@ def write_fields(solution: Any, path: PathLike) -> None:
         else:
             values = gather(mesh.comm, evaluate(function, points, cells))
             point_data[name] = _padded(values, mesh.geometry.dim)
-    if is_solution and (tags := solution.domain.cell_tags) is not None:
+    if has_domain and (tags := solution.domain.cell_tags) is not None:
         regions = np.zeros(len(cells), np.int32)
         owned = tags.indices < len(cells)
         regions[tags.indices[owned]] = tags.values[owned]

@@ -4,20 +4,23 @@ from collections.abc import Mapping
 from typing import Any, overload
 
 import numpy as np
+import torch
 from dolfinx import fem
 
 from dolfinx_fosls.common.parallel import collective_errors
 from dolfinx_fosls.common.text import percentage
 from dolfinx_fosls.errors import InputError, UnsupportedError
-from dolfinx_fosls.nn import BasisNetwork, FunctionNetwork
+from dolfinx_fosls.marching import Run, Snapshot
+from dolfinx_fosls.nn import BasisNetwork, FunctionNetwork, SlabNetwork
 from dolfinx_fosls.nn.fe.mesh_network import construction_for
 from dolfinx_fosls.nn.fe.spaces import ProductSpace
 from dolfinx_fosls.problems import Problem
 from dolfinx_fosls.solvers import Solution
 from dolfinx_fosls.translate.networks.coefficients import CoefficientMap
 from dolfinx_fosls.translate.networks.layout import Layout
+from dolfinx_fosls.translate.networks.runs import gather_run
 
-type Fields = fem.Function | Mapping[str, fem.Function] | Solution
+type Fields = fem.Function | Mapping[str, fem.Function] | Solution | Run | Snapshot
 
 
 @overload
@@ -44,7 +47,8 @@ def to_torch(
         source: A DOLFINx Function (a part of a mixed one too), a dict of Functions on one mesh
             by name, or a `Solution`, whose error figures go into `metadata`. Fields are put
             out side by side, matrices row by row. The elements may be Lagrange, DG, N1curl,
-            N2curl, RT or BDM of any degree, on straight simplices.
+            N2curl, RT or BDM of any degree, on straight simplices. A `Run` of `march` gives a
+            `SlabNetwork` of (t, x), and its `Snapshot` a network of x.
         activations: "mixed" for ReLU and BiSU neurons, with ReLU^2 above degree 1; "relu" for
             ReLU only, which continuous P1 alone allows.
         almost_everywhere: Leave out the "mixed" layer that picks one cell on a facet. The layers
@@ -53,16 +57,24 @@ def to_torch(
         root: Gather on this rank only, and return None on the others.
     """
     construction = construction_for(activations, almost_everywhere)
-    functions = _named_functions(source)
-    layout = Layout({name: f.function_space for name, f in functions.items()}, root)
-    coefficients = layout.coefficients(functions)
-    with collective_errors(layout.mesh.comm):
-        if not layout.gathered.here:
-            return None
-        network = FunctionNetwork(layout.space, coefficients, construction)
-    if isinstance(source, Solution):
+    network: FunctionNetwork
+    if isinstance(source, Run):
+        parts = gather_run(source, root)
+        with collective_errors(source.domain.comm):
+            if parts is None:
+                return None
+            network = SlabNetwork(parts[0], torch.from_numpy(parts[1]), construction)
+    else:
+        functions = _named_functions(source)
+        layout = Layout({name: f.function_space for name, f in functions.items()}, root)
+        coefficients = layout.coefficients(functions)
+        with collective_errors(layout.mesh.comm):
+            if not layout.gathered.here:
+                return None
+            network = FunctionNetwork(layout.space, coefficients, construction)
+    if isinstance(source, Solution | Run):
         facts = ("estimate", "relative_error", "error_bound", "num_dofs", "degree")
-        network.metadata = {fact: getattr(source, fact) for fact in facts}
+        network.metadata = {fact: getattr(source, fact, None) for fact in facts}
         if source.relative_error is not None:
             network.metadata["error"] = percentage(source.relative_error)
     return network
@@ -108,15 +120,15 @@ def basis_network(
     return BasisNetwork(ProductSpace(space.mesh, factors, space.fields), construction)
 
 
-def _named_functions(source: Fields) -> dict[str, fem.Function]:
+def _named_functions(source: Any) -> dict[str, fem.Function]:
     if isinstance(source, fem.Function):
         return {source.name: source}
-    functions = source.fields if isinstance(source, Solution) else source
+    functions = source.fields if isinstance(source, Solution | Snapshot) else source
     if isinstance(functions, Mapping) and all(
         isinstance(f, fem.Function) for f in functions.values()
     ):
         return dict(functions)
     raise InputError(
-        "to_torch takes a DOLFINx Function, a dict of them or a Solution, "
+        "to_torch takes a DOLFINx Function, a dict of them, a Solution, a Run or a Snapshot, "
         f"not this {type(source).__name__}; interpolate a UFL expression into a space first"
     )

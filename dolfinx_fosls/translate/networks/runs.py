@@ -1,21 +1,17 @@
 """From the slabs of a run to the space and the coefficients of its network."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from dolfinx_fosls.errors import InputError
+from dolfinx_fosls.marching import Run
 from dolfinx_fosls.nn.fe.prisms import PrismSpace, time_space
 from dolfinx_fosls.translate.networks.layout import Layout
-
-if TYPE_CHECKING:
-    from dolfinx_fosls.marching import Run
 
 # The prisms' coefficients that are reordered at once.
 _CHUNK = 2**20
 
 
-def gather_run(run: "Run", root: int | None) -> tuple[PrismSpace, np.ndarray] | None:
+def gather_run(run: Run, root: int | None) -> tuple[PrismSpace, np.ndarray] | None:
     """The space and the coefficients, on `root` or on all ranks. Collective."""
     if not run.is_complete:
         raise InputError(
