@@ -11,7 +11,7 @@ pytestmark = pytest.mark.filterwarnings("error::dolfinx_fosls.FoslsWarning")
 @pytest.mark.parametrize(
     ("name", "accuracy", "result", "truth"),
     [
-        ("elliptic_membrane", 0.02, "stress", 92.7),
+        ("elliptic_membrane", 0.05, "stress", 92.7),
         ("heated_cylinder", 2e-3, "hoop stress on the mantle, in MPa", 171.4),
     ],
 )

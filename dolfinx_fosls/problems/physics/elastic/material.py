@@ -91,7 +91,9 @@ def _from_young(
     def mu(young: Any, nu: Any) -> Any:
         return young / (2 * (1 + nu))
 
-    return _combined(context, lam, young, nu), _combined(context, mu, young, nu)
+    # In the order of `_from_lame`, by which UFL sorts them, so that both pairs share their forms.
+    shear = _combined(context, mu, young, nu)
+    return _combined(context, lam, young, nu), shear
 
 
 def _from_lame(
