@@ -135,7 +135,7 @@ def speed():
 
 def training():
     """L-BFGS steps from zero until the estimate is within 1% of the minimum."""
-    train = runpy.run_path(Path(__file__).parents[1] / "demos" / "training_loss.py")["train"]
+    train = runpy.run_path(Path(__file__).parents[1] / "demos/training/training_loss.py")["train"]
     for n in DIVISIONS.values():
         domain = fosls.l_shape(n, comm=MPI.COMM_SELF)
         best = fosls.solve(PROBLEM, domain, solver="direct")

@@ -40,7 +40,7 @@ def shrink(source, target):
 
 
 def main(names):
-    demos = {path.stem: path for path in sorted((ROOT / "demos").glob("*.py"))}
+    demos = {path.stem: path for path in sorted((ROOT / "demos").rglob("*.py"))}
     if unknown := set(names) - set(demos):
         sys.exit(f"no demo {unknown.pop()!r}; the demos are {', '.join(demos)}")
     for name in names or demos:

@@ -15,7 +15,7 @@ pytestmark = pytest.mark.filterwarnings("error::dolfinx_fosls.FoslsWarning")
 
 
 def demo(name):
-    return runpy.run_path(ROOT / "demos" / f"training_{name}.py")
+    return runpy.run_path(ROOT / "demos" / "training" / f"training_{name}.py")
 
 
 def results_of(name, tmp_path, **size):

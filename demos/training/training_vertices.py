@@ -9,7 +9,7 @@ Two problems whose solutions a uniform mesh serves badly:
 Each step solves for the output layer, and then moves the vertices down the gradient of the
 minimal functional.
 
-Run: python demos/training_vertices.py
+Run: python demos/training/training_vertices.py
 """
 
 from pathlib import Path

@@ -14,7 +14,7 @@ For any coefficients, however badly trained, its root is equivalent to the true 
 
 L-BFGS crawls on the raw coefficients. Behind a preconditioning layer it takes a few steps.
 
-Run: python demos/training_loss.py
+Run: python demos/training/training_loss.py
 """
 
 from pathlib import Path

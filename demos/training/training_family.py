@@ -15,7 +15,7 @@ over random parameters. For unseen parameters that loss is then an estimate of t
 
 which is measured here against solutions of higher degree.
 
-Run: python demos/training_family.py
+Run: python demos/training/training_family.py
 """
 
 from pathlib import Path
