@@ -3,6 +3,7 @@
 import fcntl
 import hashlib
 import importlib.util
+import os
 import shutil
 import sysconfig
 from collections.abc import Callable, Iterator, Sequence
@@ -121,7 +122,8 @@ def _cache_folder(key: str) -> Iterator[Path]:
         if any(not source.with_suffix(".c.cached").exists() for source in folder.glob("*.c")):
             shutil.rmtree(folder)
         try:
-            yield folder
+            with _without_compiler_warnings():
+                yield folder
         except FoslsError:
             raise
         except Exception as error:
@@ -129,6 +131,19 @@ def _cache_folder(key: str) -> Iterator[Path]:
                 f"compiling a form failed (FFCx needs a C compiler, the Python headers and a "
                 f"writable {folder.parents[1]}): {type(error).__name__}: {error}"
             ) from error
+
+
+@contextmanager
+def _without_compiler_warnings() -> Iterator[None]:
+    """FFCx leaves unused tables in its code, of which the C compiler would tell the user."""
+    before = os.environ.get("CPPFLAGS")
+    os.environ["CPPFLAGS"] = f"{before or ''} -w"
+    try:
+        yield
+    finally:
+        del os.environ["CPPFLAGS"]
+        if before is not None:
+            os.environ["CPPFLAGS"] = before
 
 
 def _subdomains(form: ufl.Form) -> dict[Any, list[tuple[int, np.ndarray]]]:
