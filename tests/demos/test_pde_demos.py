@@ -16,6 +16,8 @@ DEMOS = {
     "maxwell": ({"n": 2}, "root mean square error", 0, 0.07),
     "stokes": ({"accuracy": 0.05}, "outflow", 1, 1e-4),
     "heat": ({"max_dofs": 3000}, "largest error after t = 0.1", 0, 0.02),
+    # Galerkin's method with Crank-Nicolson steps gives 527.7 on 7,680 cells of degree 2.
+    "quenching": ({"accuracy": 0.2, "animate": False}, "core after 30 s, in C", 527.7, 5),
     "wave": ({"accuracy": 0.05}, "largest error", 0, 0.025),
     "optimal_control": ({"accuracy": 0.05}, "cost", 0.03976, 0.0001),
     "own_pde": ({"n": 16}, "u(0, 1/2)", 0.20788, 0.002),

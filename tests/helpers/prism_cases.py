@@ -1,5 +1,8 @@
 """Random functions on prisms, with values from DOLFINx in space and NumPy in time."""
 
+from xml.etree import ElementTree
+
+import meshio
 import network_cases as cases
 import numpy as np
 import torch
@@ -52,3 +55,37 @@ class Case:
 
 def at(t, x):
     return np.column_stack([np.full(len(x), t), x])
+
+
+def warming(domain, **options):
+    """A run whose u is 2 t + x, which degree 1 holds exactly."""
+
+    def u(x):
+        return 2 * x[0] + x[1]
+
+    problem = fosls.Parabolic(f=2.0, u0=u, bcs=[fosls.Dirichlet(u)])
+    return fosls.march(problem, domain, **({"T": 1.0, "steps": 4} | options))
+
+
+def listed(path):
+    """The times of a `warming` series, once its files are found to hold that u."""
+    times = []
+    for step in ElementTree.parse(path).iter("DataSet"):
+        times.append(float(step.attrib["timestep"]))
+        grid = meshio.read(path.parent / step.attrib["file"])
+        assert np.allclose(grid.point_data["u"], 2 * times[-1] + grid.points[:, 0])
+        assert np.allclose(grid.point_data["sigma"], [-1, 0, 0], atol=1e-7)
+    return times
+
+
+def assert_equals_run(network, run):
+    """Compare with DOLFINx's values in this rank's cells, within the slabs and at their ends."""
+    x, cells = cases.inner_points(cases.corners_of(run.domain.mesh), each=1)
+    for t in [*run.times, *(run.times[:-1] + 0.3 * np.diff(run.times))]:
+        fields = run.at(t).fields
+        for name, place in network.fields.items():
+            if len(x):
+                exact = cases.evaluate(fields[name], x, cells)
+                assert abs(cases.values(network, at(t, x))[:, place] - exact).max() < 1e-11
+    assert list(network.fields) == list(fields)
+    assert len(network.coefficients) == run.num_dofs
