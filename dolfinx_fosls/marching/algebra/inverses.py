@@ -70,7 +70,8 @@ class Factors:
             self._pc.setUp()
         if self._pc.getFailedReason():
             raise factoring_error(self._pc)
-        self._rhs, self._result = map(own, matrix.createVecs())
+        self._own, self._size = own, (width * count, None)
+        self._arrays: dict[int, list[Any]] = {}
 
     def _spread(self, solved: np.ndarray) -> np.ndarray:
         ends = np.cumsum([field.size for field in self._fields])
@@ -84,13 +85,18 @@ class Factors:
     def __call__(self, load: np.ndarray) -> np.ndarray:
         if self._is_empty:
             return np.zeros_like(load)
-        solved = load[self._solved]
-        for first in range(0, load.shape[1], self._width):
-            columns = solved[:, first : first + self._width]
-            self._rhs.array_w[:] = columns.ravel()
-            self._pc.apply(self._rhs, self._result)
-            columns[:] = self._result.array_r.reshape(columns.shape)
-        return self._spread(solved)
+        # Several columns in one pass through the factors take little longer than one.
+        count, comm = load.shape[1] // self._width, self._fields[0].domain.comm
+        if count not in self._arrays:
+            size = (self._size, (None, count))
+            self._arrays[count] = [PETSc.Mat().createDense(size, comm=comm) for _ in range(2)]
+            for array in self._arrays[count]:
+                self._own(array).assemble()
+        rhs, result = self._arrays[count]
+        rhs.getDenseArray()[:] = load[self._solved].reshape(-1, count)
+        with petsc_errors(SolverError, "the direct solver failed"):
+            self._pc.matApply(rhs, result)
+        return self._spread(result.getDenseArray(readonly=True).reshape(-1, load.shape[1]))
 
 
 def whole_inverse(matrix: SlabMatrix, own: Owner) -> Inverse:

@@ -29,8 +29,9 @@ def spatial_matrices(residual: Residual, instant: int) -> Iterator[tuple[Part, P
         values = scaled(now(term.coefficient), term.jet.shape_functions())
         key = (term.jet.field, term.order)
         parts[key] = parts[key] + values if key in parts else values
+    weight = now(residual.weight) * np.sqrt(places.weights)
     for key, values in parts.items():
-        values = scaled(now(residual.weight), values) * np.sqrt(places.weights)
+        values = scaled(weight, values)
         width, components, points, count = values.shape
         parts[key] = np.ascontiguousarray(values.reshape(width, components * points, count).T)
     ordered = sorted(parts, key=lambda part: (part[0].name, part[1]))
@@ -45,18 +46,10 @@ def _changes(coefficient: np.ndarray | float) -> bool:
 
 def _assembled(local: np.ndarray, rows: Field, columns: Field, places: Places) -> csr_array:
     count, height, width = local.shape
-    indices = np.tile((np.arange(count)[:, None] + count * np.arange(width)).ravel(), height)
-    blocks = csr_array(
-        (local.swapaxes(0, 1).ravel(), indices, width * np.arange(count * height + 1)),
-        shape=(count * height, count * width),
-    )
-    return compact(rows.gather(places).T.tocsr() @ blocks @ columns.gather(places))
-
-
-def compact(matrix: csr_array) -> csr_array:
-    """With 32-bit indices, which SciPy does not choose by itself."""
-    indices, starts = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
-    return csr_array((matrix.data, indices, starts), shape=matrix.shape)
+    local = rows.oriented(columns.oriented(local.swapaxes(1, 2), places).swapaxes(1, 2), places)
+    row, column = (field.space.dofmap.list[places.cells] for field in (rows, columns))
+    indices = (np.repeat(row, width, axis=1).ravel(), np.tile(column, height).ravel())
+    return csr_array((local.ravel(), indices), shape=(rows.size, columns.size))
 
 
 def steady_matrix(residuals: Iterable[Residual], field: Field) -> csr_array:

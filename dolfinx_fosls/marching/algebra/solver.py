@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -32,17 +33,18 @@ def conjugate_gradients(
     dot: Callable[[np.ndarray, np.ndarray], float],
     load: np.ndarray,
     allowed: Callable[[float], float],
+    limit: int = _MOST_ITERATIONS,
 ) -> tuple[np.ndarray, np.ndarray, int]:
     """The solution, the load that remains, and the number of iterations. Collective.
 
     It stops once the squared algebraic error, as `inverse` sees it, is what is `allowed` for the
     amount by which the functional has fallen.
     """
-    solution, direction, previous, fallen = np.zeros_like(load), np.zeros_like(load), 1.0, 0.0
-    for iteration in range(_MOST_ITERATIONS):
+    solution, direction, previous, fallen = np.zeros_like(load), np.zeros_like(load), np.inf, 0.0
+    for iteration in range(limit):
         smoothed = inverse(load)
         error = dot(smoothed, load)
-        if abs(error) <= allowed(fallen):
+        if abs(error) <= 1e-4 * allowed(fallen):
             return solution, load, iteration
         direction = smoothed + error / previous * direction
         image = times(direction)
@@ -54,10 +56,12 @@ def conjugate_gradients(
             )
         solution += error / energy * direction
         load = load - error / energy * image
-        previous, fallen = error, fallen + error * (error / energy)
-    raise SolverError(
-        f"a slab did not converge in {_MOST_ITERATIONS} iterations; try solver='direct'"
-    )
+        fallen += error * (error / energy)
+        # The inverse is what costs, so the last step is trusted to gain as much as the one before.
+        if error * (min(max(error / previous, 0.1), 1) if iteration else 1) <= allowed(fallen):
+            return solution, load, iteration + 1
+        previous = error
+    raise SolverError(f"a slab did not converge in {limit} iterations; try solver='direct'")
 
 
 class SlabSolver:
@@ -82,29 +86,40 @@ class SlabSolver:
 
     def solve(self, load: np.ndarray, functional: float, share: float) -> tuple[np.ndarray, int]:
         """Solve until the squared algebraic error is this `share` of the functional's minimum."""
-        matrix = self.matrix
+        if self._inverse is not None and not self._is_fresh:
+            with suppress(SolverError):
+                return self._iterate(self._inverse, load, functional, share, 2 * self._usual + 8)
+            self.destroy()
         if self._inverse is None:
             self._inverse, self._is_fresh, self._usual = self._set_up(), True, 0
         if self._is_exact:
             return self._inverse(load), 0
+        solution, iterations = self._iterate(self._inverse, load, functional, share)
+        self._usual = max(self._usual, iterations)
+        # Factors that needed no second step once are trusted from then on.
+        self._is_exact = self.method == "direct" and iterations == 1
+        return solution, iterations - self._is_exact
+
+    def _iterate(
+        self,
+        inverse: Inverse,
+        load: np.ndarray,
+        functional: float,
+        share: float,
+        limit: int = _MOST_ITERATIONS,
+    ) -> tuple[np.ndarray, int]:
         guess, rest, fallen = self._guess(load)
-        if self.method == "direct":
-            share *= 1e-6
         correction, rest, iterations = conjugate_gradients(
-            matrix.__matmul__,
-            self._inverse,
-            lambda a, b: matrix.dots([a], b)[0],
+            self.matrix.__matmul__,
+            inverse,
+            lambda a, b: self.matrix.dots([a], b)[0],
             rest,
             lambda more: max(share * (functional - fallen - more), _FLOOR * functional),
+            limit,
         )
         if self.method != "direct" and iterations:
             self._remember(guess + correction, load - rest)
-        if self._is_fresh:
-            self._usual = max(self._usual, iterations)
-            self._is_exact = self.method == "direct" and iterations == 1
-        elif iterations > 1.3 * self._usual + 8:
-            self.destroy()
-        return guess + correction, iterations - self._is_exact
+        return guess + correction, iterations
 
     def _set_up(self) -> Inverse:
         if self.method == "direct":

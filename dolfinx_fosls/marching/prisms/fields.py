@@ -60,6 +60,13 @@ class Field:
             )
         return self._gathers[places]
 
+    def oriented(self, local: np.ndarray, places: Places) -> np.ndarray:
+        """From rows (place, shape function, ...) of the reference element to those of the mesh."""
+        if not self._orientations:
+            return local
+        numbers, tables = self._orientations
+        return tables[numbers[places.cells]] @ local
+
     def summed(self, shares: np.ndarray) -> np.ndarray:
         """Add up the ranks' shares (degree of freedom, column), for ghosts too. Collective."""
         if self.domain.comm.size == 1:

@@ -103,7 +103,7 @@ def scaled(coefficient: np.ndarray | float, values: np.ndarray) -> np.ndarray:
     """Multiply values by a scalar, or by a matrix (time, row, column, point, place)."""
     if np.ndim(coefficient) == 5:
         return np.einsum("trcpn,tcpn->trpn", coefficient, values)
-    return coefficient * values
+    return values if isinstance(coefficient, float) and coefficient == 1 else coefficient * values
 
 
 def transposed(coefficient: np.ndarray | float) -> np.ndarray | float:

@@ -81,13 +81,9 @@ class State:
 
     def misfit(self, residual: Residual) -> np.ndarray:
         """The residual without its weight. Collective."""
-        first, *others = residual.terms
-        total = scaled(first.coefficient, self.jet(first.jet, first.order))
-        for term in others:
-            total += scaled(term.coefficient, self.jet(term.jet, term.order))
-        if residual.source:
-            total -= self.sample(residual.source)
-        return total
+        first, *others = (scaled(t.coefficient, self.jet(t.jet, t.order)) for t in residual.terms)
+        total = sum(others, first)
+        return total - self.sample(residual.source) if residual.source else total
 
     def mean_squares(self, places: Places, values: np.ndarray) -> np.ndarray:
         """The mean over the slab's time of the squared norm on each owned cell."""
