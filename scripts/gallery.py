@@ -11,15 +11,15 @@ import numpy as np
 from PIL import Image
 from scipy.spatial import KDTree
 
+from dolfinx_fosls.plotting.colours import palette_for
+
 ROOT = Path(__file__).resolve().parent.parent
 MAX_BYTES = 120_000
 MAX_WIDTH = 1400
 
 
 def with_palette(picture):
-    """Median cut keeps large smooth areas free of bands; maximum coverage keeps the colour bars."""
-    methods = (Image.Quantize.MEDIANCUT, Image.Quantize.MAXCOVERAGE)
-    colours = np.concatenate([picture.quantize(128, method).getpalette() for method in methods])
+    colours = palette_for(picture)
     nearest = KDTree(colours.reshape(-1, 3)).query(np.asarray(picture))[1]
     result = Image.fromarray(nearest.astype(np.uint8))
     result.putpalette(colours.tolist())
@@ -46,7 +46,8 @@ def main(names):
     for name in names or demos:
         print(f"== {name}", flush=True)
         subprocess.run([sys.executable, demos[name]], cwd=ROOT, check=True)
-        shrink(ROOT / "output" / f"{name}.png", ROOT / "docs" / "images" / f"{name}.png")
+        copy = demos[name].relative_to(ROOT / "demos").with_suffix(".png")
+        shrink(ROOT / "output" / f"{name}.png", ROOT / "docs" / "images" / copy)
 
 
 if __name__ == "__main__":

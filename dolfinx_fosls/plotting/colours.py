@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm, Normalize
+from PIL import Image
 
 from dolfinx_fosls.plotting.sampling import Array
 
@@ -44,3 +45,12 @@ def add_colour_bar(axes: Axes, colours: ScalarMappable, aspect: float, **options
     axes.figure.colorbar(colours, cax=bar, **options).ax.yaxis.set_offset_position("left")
     if aspect > 3:  # The bar is too short for more labels than decades.
         bar.tick_params(which="minor", labelright=False)
+
+
+def palette_for(picture: Image.Image) -> Array:
+    """Red, green and blue of 256 colours, in one row.
+
+    Median cut keeps large smooth areas free of bands; maximum coverage keeps the colour bars.
+    """
+    methods = (Image.Quantize.MEDIANCUT, Image.Quantize.MAXCOVERAGE)
+    return np.concatenate([picture.quantize(128, method).getpalette() or [] for method in methods])

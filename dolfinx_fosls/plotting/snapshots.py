@@ -14,6 +14,7 @@ from PIL import Image
 from dolfinx_fosls.common.files import PathLike, atomic_path
 from dolfinx_fosls.common.parallel import on_root
 from dolfinx_fosls.errors import InputError
+from dolfinx_fosls.plotting.colours import palette_for
 from dolfinx_fosls.plotting.figures import check_numbers, headline, layout, overview
 from dolfinx_fosls.plotting.painter import Painter, Samples
 from dolfinx_fosls.plotting.panels import Panel, field_panels, mesh_panels
@@ -65,7 +66,10 @@ def plot_run(
         for panel in field_panels(name, snapshot[name], None)
     ]
     if not animated:
-        panels += mesh_panels(run)
+        panels = [
+            *sorted(panels, key=lambda panel: names.index(str(panel.scale))),
+            *mesh_panels(run),
+        ]
     mesh, title = run.domain.mesh, headline(run) if title is None else title
     samples = Samples(mesh, section(mesh, plane), panels)
     if not animated:
@@ -108,7 +112,8 @@ def _frames(figure: Figure, places: list, painter: Painter) -> Iterator[Image.Im
 def _save_gif(frames: list[Image.Image], path: PathLike) -> None:
     # One palette for all frames, or the colour bar would flicker.
     some = np.concatenate([np.asarray(frame) for frame in frames[:: 1 + len(frames) // 8]])
-    palette = Image.fromarray(some).quantize(method=Image.Quantize.MAXCOVERAGE)
+    palette = Image.new("P", (1, 1))
+    palette.putpalette(palette_for(Image.fromarray(some)).tolist())
     first, *others = (f.quantize(palette=palette, dither=Image.Dither.NONE) for f in frames)
     with atomic_path(path) as temporary:
         first.save(
