@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx_fosls.cli import inputs
 from dolfinx_fosls.cli.results import SERIES
 from dolfinx_fosls.common.imports import require
-from dolfinx_fosls.errors import InputError
+from dolfinx_fosls.errors import InputError, warn
 from dolfinx_fosls.marching import Run, march
 from dolfinx_fosls.mesh import Domain
 from dolfinx_fosls.problems import Problem
@@ -50,9 +50,15 @@ def solve(options: Namespace, problem: Problem, domain: Domain, folder: Path) ->
         resume=options.resume,
         max_dofs=options.max_dofs,
     )
-    # A run that resumed may not have found the start of its series.
-    if series is not None and series.written[:1] != [0]:
-        run.write(folder / SERIES, times=times if run.is_complete else None)
+    if series is None or series.written[:1] == [0]:
+        return run
+    # It has resumed, and either had no step left to take or did not find the start of its series.
+    if run.is_complete:
+        run.write(folder / SERIES, times=times)
+    elif not (is_there := domain.comm.bcast((folder / SERIES).exists())) or series.written:
+        warn(f"the time series lacks early steps, which are neither in {folder} nor were kept")
+        if not is_there:
+            run.write(folder / SERIES)
     return run
 
 

@@ -1,9 +1,10 @@
 """The command marches in 3D, and in 2D on request."""
 
 import pytest
-from prism_cases import listed
+from network_cases import listed
 
 import dolfinx_fosls as fosls
+from dolfinx_fosls.marching import Run
 
 WARMING = "solve parabolic --n 1 --f 2 --u0 x --dirichlet 2*t+x --no-picture"
 FLAT = f"{WARMING} --domain rectangle --march"
@@ -30,6 +31,16 @@ def test_resuming_a_finished_run_writes_its_series_again(command, tmp_path):
         assert command(line).status == 0
         assert listed(tmp_path / "output/fields.pvd") == [0, 0.5, 1]
         assert not (tmp_path / "output/unfinished").exists()
+
+
+def test_a_thinned_run_keeps_its_series_if_writing_fails(command, tmp_path, monkeypatch):
+    line = f"{FLAT} --steps 4 --no-model --keep 0 --checkpoint run --resume --overwrite"
+    with monkeypatch.context() as patch:
+        patch.setattr(Run, "plot", lambda *_: 1 / 0)
+        assert command(f"{line} --animate").status == 1
+    assert command(line).err == ""
+    assert listed(tmp_path / "output/fields.pvd") == [0, 0.25, 0.5, 0.75, 1]
+    assert "lacks early steps" in command(line).err
 
 
 @pytest.mark.parametrize(

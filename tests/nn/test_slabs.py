@@ -10,7 +10,7 @@ import pytest
 import safetensors
 import safetensors.numpy
 import torch
-from prism_cases import TIMES, Case, at
+from network_cases import TIMES, PrismCase, at
 
 import dolfinx_fosls as fosls
 from dolfinx_fosls import nn
@@ -20,12 +20,12 @@ from dolfinx_fosls.nn.fe.prisms import PrismSpace, time_space
 
 @pytest.fixture(scope="module")
 def case():
-    return Case(3, 2, fall=1)
+    return PrismCase(3, 2, fall=1)
 
 
 @pytest.mark.parametrize(("dim", "degree"), [(2, 1), (2, 3), (3, 2)])
 def test_values_and_layers_equal_the_function_on_borders_too(dim, degree, either_path):
-    case = Case(dim, degree)
+    case = PrismCase(dim, degree)
     network, layers = case.network, case.network.layers
     assert network.in_features == dim + 1
     assert network.depth == len(layers) == 6 + (degree - 1).bit_length()
@@ -43,7 +43,7 @@ def test_values_and_layers_equal_the_function_on_borders_too(dim, degree, either
 
 
 def test_almost_everywhere_saves_a_layer():
-    case = Case(2, 2, "almost-everywhere", fall=1)
+    case = PrismCase(2, 2, "almost-everywhere", fall=1)
     network, points = case.network, case.points()
     assert network.depth == len(network.layers) == 6
     np.testing.assert_allclose(network.realize(points), cases.values(network, points), atol=1e-6)

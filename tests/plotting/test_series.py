@@ -2,7 +2,7 @@
 
 import pytest
 from mesh_files import common_folder
-from prism_cases import listed, warming
+from network_cases import listed, warming
 
 import dolfinx_fosls as fosls
 from dolfinx_fosls.plotting import TimeSeries

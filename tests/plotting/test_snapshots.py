@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
+from network_cases import warming
 from PIL import Image
-from prism_cases import warming
 
 import dolfinx_fosls as fosls
 from dolfinx_fosls.plotting import lattice

@@ -10,14 +10,14 @@ import march_cases
 import network_cases as cases
 import numpy as np
 import pytest
-from prism_cases import TIMES, Case, assert_equals_run, at, listed
+from network_cases import TIMES, PrismCase, assert_equals_run, at, listed
 
 import dolfinx_fosls as fosls
 
 
 def test_all_formats_run_without_fenics(tmp_path):
     pytest.importorskip("onnxruntime")
-    case = Case(3, 2, fall=1)
+    case = PrismCase(3, 2, fall=1)
     network = case.network
     odd = [[9, 0.5, 0.5, 0.5], [np.nan, 0.5, 0.5, 0.5], [0.1, 9, 0, 0], [np.inf, 0, 0, 0]]
     skeleton = cases.skeleton_points(case.corners)[0]

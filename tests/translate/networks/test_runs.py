@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from prism_cases import assert_equals_run, warming
+from network_cases import assert_equals_run, warming
 
 import dolfinx_fosls as fosls
 from dolfinx_fosls.translate.networks import runs
