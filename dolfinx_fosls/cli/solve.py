@@ -111,20 +111,20 @@ def _check_method(options: Namespace) -> None:
     """Refuse the options that would be ignored. Whether a problem marches is known by now."""
     if options.march:
         marching.check_options(options)
-        return
-    inputs.refuse(options, ["frames", "animate", "keep"], "needs --march")
-    if not _is_adaptive(options):
+    else:
+        inputs.refuse(options, ["frames", "animate", "keep"], "needs --march")
+    if not (options.march or _is_adaptive(options)):
         inputs.refuse(
             options,
             ["goal", "theta", "checkpoint", "resume"],
             "needs --accuracy, --tol or --max-dofs",
         )
+    if options.resume and options.checkpoint is None:
+        raise InputError("--resume needs --checkpoint FILE")
 
 
 def _check_beforehand(options: Namespace, folder: ResultFolder, comm: MPI.Comm) -> None:
     """Find now what would otherwise fail after the solve."""
-    if options.resume and options.checkpoint is None:
-        raise InputError("--resume needs --checkpoint FILE")
     if not options.overwrite:
         folder.refuse_existing()
     folder.check_room(1)

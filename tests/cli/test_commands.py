@@ -140,7 +140,7 @@ def test_tolerance_checkpoint_and_resume(command):
         ("solve poisson --measure 'flux on (0, 1)'", 1, "a point has a value"),
         ("solve poisson --measure 'u at 3,0'", 1, "outside"),
         ("solve poisson --measure 'u at 0,0,0'", 1, "2 numbers"),
-        ("solve wave --domain box", 1, r"3\+1"),
+        ("solve optimal-control --state parabolic --domain box --regularization 1", 1, r"3\+1"),
         (f"solve {CONTROL} --regularization 1 --target 1 --nu 2", 1, "--nu does not apply"),
         (f"solve {CONTROL} --regularization 1 --target 1 --state maxwell", 1, "needs --c"),
         ("export absent.safetensors a.onnx", 1, "absent"),
