@@ -3,7 +3,7 @@
 import numpy as np
 
 from dolfinx_fosls.adaptivity import Doerfler
-from dolfinx_fosls.marching.record import Record
+from dolfinx_fosls.marching.record import Errors, Record
 from dolfinx_fosls.mesh import Domain, refine
 from dolfinx_fosls.problems.data.coefficients import on_cells
 
@@ -19,9 +19,11 @@ class LimitError(Exception):
     """The next run would pass a limit, which the text names."""
 
 
-def improved(record: Record, accuracy: float, max_dofs: int) -> tuple[Domain, np.ndarray]:
+def improved(
+    record: Record, errors: Errors, accuracy: float, max_dofs: int
+) -> tuple[Domain, np.ndarray]:
     """Refine whichever of the two limits the accuracy. Collective."""
-    equation, errors = record.equation, record.errors()
+    equation = record.equation
     domain, times, (in_space, in_time) = equation.domain, record.times, errors.by_slab.sum(axis=1)
     target = accuracy**2
     if in_space > 0.7 * target and in_space > 0.1 * in_time:

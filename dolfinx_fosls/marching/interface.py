@@ -75,7 +75,7 @@ def march(
         max_dofs: With `accuracy`, the most unknowns of one slab; by default 2 million.
 
     Warns:
-        FoslsWarning: The accuracy was not reached.
+        FoslsWarning: The accuracy was not reached, or the quadrature misses much of the data.
     """
     kinds = {Parabolic: Heat, Wave: Waves}
     kind = next((kinds[pde] for pde in kinds if isinstance(checked_problem(problem), pde)), None)
@@ -109,19 +109,24 @@ def march(
         )
     for runs in range(1, _MOST_RUNS + 1):
         loop.finish(record)
-        error = float(np.sqrt(record.errors().by_slab.sum()))
+        error = (errors := record.errors()).total
         if accuracy is None or error <= accuracy:
             break
         try:
             if runs == _MOST_RUNS:
                 raise LimitError(f"the run was repeated {runs} times")
-            domain, times = improved(record, accuracy, max_dofs)
+            domain, times = improved(record, errors, accuracy, max_dofs)
         except LimitError as limit:
             warn(f"the error is {percentage(error)}, not {percentage(accuracy)}: {limit}")
             break
         is_same = domain is record.equation.domain
         record = Record.empty(record.equation if is_same else state_on(domain), times)
-    return record.run(loop.method, loop.timings, accuracy is None or error <= accuracy)
+    if errors.unresolved:
+        warn(
+            f"{' and '.join(errors.unresolved)} has features that the mesh or the steps do not "
+            f"resolve, so the solution may be off by {percentage(error)}; refine, or use accuracy="
+        )
+    return record.run(errors, loop.method, loop.timings, accuracy is None or error <= accuracy)
 
 
 @dataclass

@@ -13,14 +13,25 @@ from dolfinx_fosls.solvers.measuring.gap import gap_squares
 # The figures of each cell, summed over time. Those of each slab have four more.
 _FUNCTIONAL, _SIZE, _ERRORS, _DRIFTS = 0, 1, slice(2, 4), slice(4, 6)
 _LASTING, _EXPOSURE, _STORED, _ITERATIONS = range(6, 10)
+_NOTABLE = 0.05
 
 
 @dataclass(frozen=True)
 class Errors:
-    """Squared relative errors. The first row is due to space, and the second to time."""
+    """Squared relative errors. The first row is due to space, and the second to time.
+
+    Attributes:
+        unresolved: The names of the data that quadrature misses so much that it rules the error.
+    """
 
     by_slab: np.ndarray
     by_cell: np.ndarray
+    unresolved: list[str]
+
+    @property
+    def total(self) -> float:
+        """The relative error."""
+        return float(np.sqrt(self.by_slab.sum()))
 
 
 @dataclass
@@ -74,7 +85,10 @@ class Record:
         )
 
     def errors(self) -> Errors:
-        """Each slab and cell answers for the inherited error as far as it added to it."""
+        """Each slab and cell answers for the inherited error as far as it added to it.
+
+        Collective, once all slabs are done.
+        """
         rows, equation = np.array(self.rows).T, self.equation
         drift = inherited = 0.0
         for row in self.rows:
@@ -97,13 +111,22 @@ class Record:
             gaps = gap_squares(equation.domain, equation.sizes, self.cells[_SIZE], whole)
             by_cell[0] += gaps
             by_slab[0] += equation.total(gaps) * rows[_SIZE] / (rows[_SIZE].sum() or np.inf)
+        size = max(size, by_slab.sum()) or 1.0
+        by_slab, by_cell, unresolved = by_slab / size, by_cell / size, []
+        # What the run has missed of the data, it is taken to have missed of the solution.
+        for part in equation.unseen(self.times):
+            share = part.by_slab.sum()
+            unresolved += [part.name] * bool(share**2 > max(by_slab.sum(), _NOTABLE**2))
+            by_slab, by_cell = by_slab + share * part.by_slab, by_cell + share * part.by_cell
         # No figure exceeds 100%, as for a single solve.
-        scale = max(size, by_slab.sum()) or 1.0
-        return Errors(by_slab / scale, by_cell / scale)
+        scale = max(1.0, by_slab.sum())
+        return Errors(by_slab / scale, by_cell / scale, unresolved)
 
-    def run(self, solver: str | None, timings: dict[str, float], converged: bool = True) -> Run:
+    def run(
+        self, errors: Errors, solver: str | None, timings: dict[str, float], converged: bool
+    ) -> Run:
         """The result. Collective."""
-        rows, errors, equation = np.array(self.rows).T, self.errors(), self.equation
+        rows, equation = np.array(self.rows).T, self.equation
         mesh, (in_space, in_time) = equation.domain.mesh, errors.by_slab.sum(axis=1)
         return Run(
             times=self.times,
@@ -111,7 +134,7 @@ class Record:
             estimate=float(rows[_FUNCTIONAL].sum() ** 0.5),
             slab_indicators=np.sqrt(rows[_FUNCTIONAL]),
             indicators=on_cells(mesh, np.sqrt(self.cells[_FUNCTIONAL])),
-            relative_error=float(np.sqrt(in_space + in_time)),
+            relative_error=errors.total,
             slab_errors=np.sqrt(errors.by_slab.sum(axis=0)),
             error_indicators=on_cells(mesh, np.sqrt(errors.by_cell.sum(axis=0))),
             time_error=float(np.sqrt(in_time)),

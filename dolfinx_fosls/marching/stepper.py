@@ -13,7 +13,6 @@ from dolfinx_fosls.marching.algebra.choice import methods_by_cost
 from dolfinx_fosls.marching.algebra.matrices import SlabMatrix
 from dolfinx_fosls.marching.algebra.solver import SlabSolver
 from dolfinx_fosls.marching.prisms.residuals import Clock, Residual, State, Values
-from dolfinx_fosls.marching.prisms.timeline import TimeRule
 from dolfinx_fosls.marching.record import Record
 
 # The algebraic errors of all slabs together may be this share of the estimate.
@@ -33,8 +32,7 @@ class Stepper:
         self.record, self.equation, self.timings = record, record.equation, timings
         self._requested, self._keep, self.method = solver, keep, None
         self._fields = self.equation.fields
-        rule = TimeRule(self.equation.degree, closed=self.equation.has_changing_data)
-        self._clock = Clock(self._fields.values(), rule)
+        self._clock = Clock(self._fields.values(), self.equation.rule)
         # Steps within a factor of about 1.4 share a preconditioner.
         steps = np.diff(record.times)
         self._classes = np.rint(2 * np.log2(steps / steps[0])).astype(int).tolist()

@@ -134,7 +134,7 @@ def space_time_box(
     return from_patch(comm, patch, Groups(), Groups.numbered(names))
 
 
-NO_4D = "3+1 space-time needs a 4D mesh, which DOLFINx lacks; 1+1 and 2+1 are supported"
+NO_4D = "3+1 space-time needs a 4D mesh, which DOLFINx lacks; use fosls.march on the 3D mesh"
 
 
 def time_axis(T: float, steps: int) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Problems with known solutions for `march`, and their true errors as DOLFINx integrates them."""
 
-from mpi4py import MPI  # noqa: F401
+from mpi4py import MPI
 
 import basix
 import numpy as np
@@ -8,6 +8,7 @@ import ufl
 from dolfinx import fem
 
 import dolfinx_fosls as fosls
+from dolfinx_fosls.problems.data.evaluation import evaluate
 from dolfinx_fosls.problems.forms.compiler import compile_expression
 from dolfinx_fosls.problems.physics.spacetime import div_x, dt, grad_x
 
@@ -58,6 +59,7 @@ class Probe:
         self.x = (corners[:, :1] + points @ edges).reshape(-1, dim).T
         self.weights = np.outer(np.abs(np.linalg.det(edges)), weights).ravel()
         self.functions = [fem.Function(space) for space in run.spaces.values()]
+        self._expressions = {}
         u, sigma = self.functions
         parts = ufl.as_vector([u, *ufl.grad(u), *sigma, ufl.div(sigma)])
         self.expression, self.dim = compile_expression(self.mesh, parts, points), dim
@@ -71,12 +73,10 @@ class Probe:
 
     def exact(self, function, time):
         """A UFL callable of (t, x) at the points."""
-        from dolfinx_fosls.problems.data.evaluation import evaluate
-
         if not callable(function):
             return function
         element = basix.ufl.element("Lagrange", "triangle", 1, shape=(self.dim + 1,))
-        known = vars(self).setdefault("known", {})
+        known = self._expressions
         if function not in known:
             expression = function(ufl.SpatialCoordinate(ufl.Mesh(element)))
             known[function] = ufl.algorithms.expand_derivatives(expression)
@@ -132,3 +132,68 @@ def standing_wave(dim, axes=None):
         return ufl.sin(frequency * x[0]) / frequency * grad_x(bump(x, axes))
 
     return v, sigma, 2 * np.pi / frequency
+
+
+def with_time(time, x):
+    return np.vstack([np.full(x.shape[1], time), x])
+
+
+def distance(function, exact, time):
+    """The largest difference from the interpolant of NumPy code in (t, x)."""
+    expected, mesh = fem.Function(function.function_space), function.function_space.mesh
+    expected.interpolate(lambda x: exact(with_time(time, x[: mesh.geometry.dim])))
+    expected.x.scatter_forward()
+    difference = np.abs(expected.x.array - function.x.array).max(initial=0)
+    return mesh.comm.allreduce(difference, MPI.MAX)
+
+
+def on_stock(dim, n=1):
+    return (fosls.rectangle if dim == 2 else fosls.box)(n)
+
+
+def check_polynomial(pde, dim, degree):
+    """One of the degree is found exactly, with all kinds of data and conditions."""
+    slope = np.random.default_rng(degree).uniform(0.2, 1, dim + 1)
+
+    def line(x):
+        return 1 + sum(float(slope[i]) * x[i] for i in range(dim + 1))
+
+    def u(x):
+        return line(x) ** degree
+
+    if pde == "heat":
+        a, name = np.eye(dim) + 0.3, "u"
+
+        def flux(x):
+            return at(a.tolist(), x) * grad_x(u(x))
+
+        def h(x):
+            return 2 + x[0] * x[2]
+
+        def sigma(x):
+            return -np.outer(a @ slope[1:], degree * line(x) ** (degree - 1))
+
+        bcs = [
+            fosls.Dirichlet(u, on=lambda x: x[1] < 1e-9),
+            fosls.Robin(h, lambda x: u(x) + flux(x)[0] / h(x), on="right"),
+            fosls.Neumann(flux, on=["bottom", "top", "front", "back"][: 2 * dim - 2]),
+        ]
+        problem = heat_with(
+            u, a.tolist(), lambda x: [x[0]] * dim, lambda x: x[1] ** 2, lambda x: 2 + x[0], bcs
+        )
+    else:
+        name = "v"
+
+        def sigma(x):
+            return [x[0] ** degree * (i + x[i + 1]) + x[1] ** (degree - 1) for i in range(dim)]
+
+        bcs = [
+            fosls.Dirichlet(u, on=["left", "bottom", "top", "front", "back"][: 2 * dim - 1]),
+            fosls.Neumann(lambda x: sigma(x)[0], on="right"),
+        ]
+        problem = wave_with(u, lambda x: ufl.as_vector(sigma(x)), lambda x: 2 + x[0] * x[1], bcs)
+    run = fosls.march(problem, on_stock(dim), T=1, degree=degree, steps=[0, 0.3, 0.62, 1])
+    assert run.relative_error < 1e-7
+    for time in (0, 0.3, 0.77, 1):
+        assert distance(run.at(time)[name], u, time) < 1e-7
+        assert distance(run.at(time)["sigma"], sigma, time) < 1e-6

@@ -45,7 +45,7 @@ def _changes(coefficient: np.ndarray | float) -> bool:
 
 
 def _assembled(local: np.ndarray, rows: Field, columns: Field, places: Places) -> csr_array:
-    count, height, width = local.shape
+    _, height, width = local.shape
     local = rows.oriented(columns.oriented(local.swapaxes(1, 2), places).swapaxes(1, 2), places)
     row, column = (field.space.dofmap.list[places.cells] for field in (rows, columns))
     indices = (np.repeat(row, width, axis=1).ravel(), np.tile(column, height).ravel())
@@ -73,6 +73,7 @@ class SlabMatrix:
 
     Attributes:
         rows: Those of each field.
+        diagonals: What each residual adds to the diagonal on this rank.
     """
 
     def __init__(
@@ -84,21 +85,28 @@ class SlabMatrix:
         self.comm = self.fields[0].domain.comm
         self._owned = np.concatenate([np.arange(f.size) < f.owned for f in self.fields])[:, None]
         sums: dict[tuple[Part, Part, int | None], csr_array] = {}
-        for residual in residuals:
+
+        def in_time(row: Part, column: Part, instant: int | None) -> np.ndarray:
+            when = slice(None) if instant is None else [instant]
+            tests = clock.unknown(*row)[when].T * clock.rule.weights[when]
+            return tests @ clock.unknown(*column)[when]
+
+        self.diagonals = np.zeros((len(residuals), ends[-1]))
+        for residual, diagonal in zip(residuals, self.diagonals, strict=True):
             coefficients = [residual.weight, *(term.coefficient for term in residual.terms)]
             changes = any(map(_changes, coefficients))
             for instant in range(len(clock.rule.points)) if changes else [None]:
                 for row, column, matrix in spatial_matrices(residual, instant or 0):
                     key = (row, column, instant)
                     sums[key] = sums[key] + matrix if key in sums else matrix
+                    if row == column:
+                        diagonal[self.rows[row[0]]] += np.trace(in_time(*key)) * matrix.diagonal()
         self.products = []
         for (row, column, instant), matrix in sums.items():
-            when = slice(None) if instant is None else [instant]
-            tests = clock.unknown(*row)[when].T * clock.rule.weights[when]
-            in_time = tests @ clock.unknown(*column)[when]
-            self.products.append(Product(row[0], column[0], in_time, matrix))
+            factor = in_time(row, column, instant)
+            self.products.append(Product(row[0], column[0], factor, matrix))
             if row != column:
-                self.products.append(Product(column[0], row[0], in_time.T, matrix.T))
+                self.products.append(Product(column[0], row[0], factor.T, matrix.T))
 
     def block(self, row: Field, column: Field) -> list[Product]:
         """The products between two fields."""

@@ -6,6 +6,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from dolfinx_fosls.common.parallel import any_rank
 from dolfinx_fosls.errors import SolverError
 from dolfinx_fosls.marching.algebra.inverses import (
     BlockInverse,
@@ -23,6 +24,7 @@ METHODS = ("direct", "blocks", "iterative")
 
 _MOST_ITERATIONS = 1000
 _REMEMBERED = 8
+_SIMILAR = 2.1
 # Of the first functional: what rounding leaves of the squared algebraic error.
 _FLOOR = 1e-22
 
@@ -67,7 +69,7 @@ def conjugate_gradients(
 class SlabSolver:
     """A matrix with its factors or preconditioner. All is collective.
 
-    When the matrix changes, the old inverse preconditions it for as long as that works well.
+    When the matrix changes, the old inverse preconditions it for as long as the two are alike.
     """
 
     def __init__(self, method: str, matrix: SlabMatrix) -> None:
@@ -75,7 +77,7 @@ class SlabSolver:
         self._inverse: Inverse | None = None
         self._filter: Inverse | None = None
         self._is_fresh = self._is_exact = False
-        self._usual = 0
+        self._usual, self._inverted = 0, matrix.diagonals
         self._earlier: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_REMEMBERED)
         self._gram = np.zeros((0, 0))
 
@@ -83,6 +85,10 @@ class SlabSolver:
         """Take the matrix of other coefficients, or of a slightly other step."""
         self.matrix, self._is_fresh, self._is_exact = matrix, False, False
         self._earlier.clear()
+        # An inverse that is far off would misjudge the algebraic error too.
+        old, new = self._inverted, matrix.diagonals
+        if any_rank(matrix.comm, ((old > _SIMILAR * new) | (new > _SIMILAR * old)).any()):
+            self.destroy()
 
     def solve(self, load: np.ndarray, functional: float, share: float) -> tuple[np.ndarray, int]:
         """Solve until the squared algebraic error is this `share` of the functional's minimum."""
@@ -122,6 +128,7 @@ class SlabSolver:
         return guess + correction, iterations
 
     def _set_up(self) -> Inverse:
+        self._inverted = self.matrix.diagonals
         if self.method == "direct":
             return whole_inverse(self.matrix, self._own)
         return BlockInverse(self.matrix, self.method == "blocks", self._own)

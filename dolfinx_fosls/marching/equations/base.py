@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -15,7 +16,8 @@ from dolfinx_fosls.marching.prisms.data import Datum, in_space
 from dolfinx_fosls.marching.prisms.fields import Field, Jet
 from dolfinx_fosls.marching.prisms.places import Places
 from dolfinx_fosls.marching.prisms.residuals import Residual, State, Term, Values
-from dolfinx_fosls.marching.prisms.timeline import combined
+from dolfinx_fosls.marching.prisms.timeline import TimeRule, combined
+from dolfinx_fosls.marching.prisms.unseen import Unseen, unseen
 from dolfinx_fosls.marching.prisms.walls import Wall
 from dolfinx_fosls.mesh import Domain
 from dolfinx_fosls.mesh.sizes import CellSizes
@@ -91,6 +93,7 @@ class Equation(ABC):
         ]
         self.coefficients: list[Datum] = []
         self.detuning = 1.0
+        self._initial: list[Datum] = []
         self._data = [wall.datum for wall in self.walls]
 
     def _in_space(self, bcs: Any) -> list[Condition]:
@@ -115,16 +118,21 @@ class Equation(ABC):
         self._data.append(Datum(value, name, at or self.cells, self.duration, *shapes))
         return self._data[-1]
 
-    def at_start(
-        self, value: Data, name: str, *shapes: Shape, at: Places | None = None
-    ) -> np.ndarray:
-        """The values of data at time 0."""
-        return Datum(value, name, at or self.cells, self.duration, *shapes)(START)
+    def at_start(self, value: Data, name: str, *shapes: Shape) -> Datum:
+        """Data for time 0, in the cells."""
+        self._initial.append(Datum(value, name, self.cells, self.duration, *shapes))
+        return self._initial[-1]
 
-    @property
-    def has_changing_data(self) -> bool:
-        """Whether any data may depend on time."""
-        return any(datum.may_change for datum in self._data)
+    @cached_property
+    def rule(self) -> TimeRule:
+        """The quadrature in time."""
+        return TimeRule(self.degree, closed=any(datum.may_change for datum in self._data))
+
+    def unseen(self, borders: np.ndarray) -> list[Unseen]:
+        """What the quadrature misses of each datum on the slabs between these times."""
+        found = [unseen(datum, borders, self.rule) for datum in self._data]
+        found += [unseen(datum, borders, None) for datum in self._initial]
+        return [part for part in found if part and part.by_slab.any()]
 
     def total(self, *values: np.ndarray) -> np.ndarray:
         """The sum of each array over all ranks."""

@@ -34,7 +34,7 @@ class Heat(Equation):
     def __init__(self, problem: Any, domain: Domain, degree: int, duration: float) -> None:
         super().__init__(problem, domain, degree, duration)
         dim = domain.dim
-        self.f = self.datum(problem.f, "f")
+        self.f, self.u0 = self.datum(problem.f, "f"), self.at_start(problem.u0, "u0")
         self.a = self.datum(problem.a, "a", (), (dim, dim))
         self.b, self.c = self.datum(problem.b, "b", (dim,)), self.datum(problem.c, "c")
         self.capacity = self.datum(problem.capacity, "capacity")
@@ -58,7 +58,7 @@ class Heat(Equation):
         return 16
 
     def initial(self) -> tuple[Values, np.ndarray]:
-        u0 = self.at_start(self.problem.u0, "u0")
+        u0 = self.u0(START)
         store = np.sqrt(least(self.capacity, self.capacity(START)))
         values = {"u": self.projection(u0, store), "sigma": np.zeros((1, self.sigma.field.size))}
         return values, self.cells.squares(store * (self.u(values["u"]) - u0))[0]

@@ -23,6 +23,8 @@ class Waves(Equation):
     def __init__(self, problem: Any, domain: Domain, degree: int, duration: float) -> None:
         super().__init__(problem, domain, degree, duration)
         self.f, self.g = self.datum(problem.f, "f"), self.datum(problem.g, "g", (domain.dim,))
+        self.v0 = self.at_start(problem.v0, "v0")
+        self.sigma0 = self.at_start(problem.sigma0, "sigma0", (domain.dim,))
         self.speed = self.datum(problem.speed, "speed")
         self.coefficients = [self.speed]
         self._first_speed = least(self.speed, self.speed(START))
@@ -40,8 +42,7 @@ class Waves(Equation):
         return np.full(len(errors), (errors.sum() / allowed) ** (1 / (2 * self.degree + 2)))
 
     def initial(self) -> tuple[Values, np.ndarray]:
-        v0, slowness = self.at_start(self.problem.v0, "v0"), 1 / self._first_speed
-        sigma0 = self.at_start(self.problem.sigma0, "sigma0", (self.domain.dim,))
+        v0, sigma0, slowness = self.v0(START), self.sigma0(START), 1 / self._first_speed
         v, sigma = self.projection(v0, slowness), self._interpolated_flux()
         misfits = (slowness * (self.u(v) - v0), self.sigma(sigma) - sigma0)
         return {"v": v, "sigma": sigma}, np.sum([self.cells.squares(m)[0] for m in misfits], axis=0)
@@ -52,8 +53,7 @@ class Waves(Equation):
         points, centre = field.element.points, 1 / (dim + 1)
         inside = centre + (1 - 1e-12) * (points - centre)
         nodes = Places(self.domain, self.sizes, inside[None], np.ones(len(points)))
-        given = self.at_start(self.problem.sigma0, "sigma0", (dim,), at=nodes)[0]
-        given = np.broadcast_to(given, (dim, *nodes.weights.shape))
+        given = np.broadcast_to(self.sigma0.elsewhere(nodes)(START)[0], (dim, *nodes.weights.shape))
         jet = Jet(field, nodes)
         pulled = np.einsum("nba,apn->bpn", np.linalg.inv(np.moveaxis(jet.push, -1, 0)), given)
         local = field.element.interpolation_matrix @ pulled.reshape(points.size, self.sizes.count)

@@ -37,6 +37,7 @@ class Datum:
 
     Attributes:
         may_change: Whether it could depend on time. If not, it is sampled once.
+        is_formula: Whether it holds callables, and no Functions.
     """
 
     def __init__(
@@ -44,8 +45,15 @@ class Datum:
     ) -> None:
         self.name, self.places, self._duration = name, places, duration
         self.may_change, self._comm = False, places.domain.comm
+        self._value, self._shapes = value, shapes
+        self._has_callables = self._has_functions = False
         self._sampler = self._convert(value, name, list(shapes or [()]), slice(None))
+        self.is_formula = self._has_callables and not self._has_functions
         self._steady: np.ndarray | None = None
+
+    def elsewhere(self, places: Places) -> "Datum":
+        """The same data at other places."""
+        return Datum(self._value, self.name, places, self._duration, *self._shapes)
 
     def __call__(self, times: np.ndarray) -> np.ndarray:
         if self._steady is not None:
@@ -87,7 +95,7 @@ class Datum:
                 mesh=_space_time(domain.dim),
                 bounding_box=np.c_[[0, self._duration], domain.bounding_box],
             )
-            symbolic = callables.as_symbolic(value, cylinder)
+            symbolic, self._has_callables = callables.as_symbolic(value, cylinder), True
         if symbolic is None:
             return self._numeric(value, name, shapes, chosen)
         if isinstance(symbolic, ufl.classes.Zero) and not symbolic.ufl_shape:
@@ -115,6 +123,7 @@ class Datum:
         """For data that holds Functions on the spatial mesh."""
         places, mesh = self.places, self.places.domain.mesh
         both, now = ufl.SpatialCoordinate(_space_time(places.domain.dim)), Number(mesh, 0.0)
+        self._has_functions = True
         self.may_change |= both in set(nodes(expression))
         here = ufl.as_vector([now, *ufl.SpatialCoordinate(mesh)])
         expression = rewrite(expression, lambda node: here if node == both else None)
@@ -184,6 +193,9 @@ class NormalFlux(Datum):
 
     def __init__(self, value: Data, places: Places, duration: float) -> None:
         super().__init__(value, "the Neumann value", places, duration, (), (places.domain.dim,))
+
+    def elsewhere(self, places: Places) -> Datum:
+        return NormalFlux(self._value, places, self._duration)
 
     def __call__(self, times: np.ndarray) -> np.ndarray:
         values = super().__call__(times)

@@ -60,6 +60,12 @@ class Places:
         corners = basix.geometry(cell)[np.array(basix.topology(cell)[domain.dim - 1])]
         return cls(domain, sizes, barycentric(points) @ corners, weights, facets)
 
+    def with_degree(self, degree: int) -> "Places":
+        """The same places with another rule. Collective."""
+        if self.facets is None:
+            return Places.in_cells(self.domain, self.sizes, degree)
+        return Places.on_facets(self.domain, self.sizes, degree, self.facets)
+
     @cached_property
     def points(self) -> np.ndarray:
         """Coordinates (axis, point, place)."""

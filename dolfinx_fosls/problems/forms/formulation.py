@@ -236,6 +236,8 @@ class Formulation:
         axisymmetric: All integrals have the weight 2 pi x[0], whose root the residuals hold.
         layer_flux: Maps the fields to the normal flux that boundary layers add to sigma's, where
             the mesh leaves them out.
+        damping: Given the squares of `error_indicators` after a solve in space-time, says how the
+            minimum has damped the fields, if it has.
         diffusion: The `Diffusion`, if that is all there is to the problem.
     """
 
@@ -255,3 +257,4 @@ class Formulation:
     axisymmetric: bool = False
     layer_flux: Callable[..., Sequence[Term]] | None = None
     diffusion: Any = None
+    damping: Callable[..., str | None] | None = None

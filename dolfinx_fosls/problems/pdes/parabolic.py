@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import ufl
 
+from dolfinx_fosls.common.text import percentage
 from dolfinx_fosls.errors import InputError
 from dolfinx_fosls.problems.boundary.conditions import Robin
 from dolfinx_fosls.problems.data.context import Context, Data
@@ -13,19 +14,31 @@ from dolfinx_fosls.problems.forms.formulation import EnergyError, Forcing, Formu
 from dolfinx_fosls.problems.forms.symbolic import Expr, inverse_root
 from dolfinx_fosls.problems.pdes.base import PDE
 from dolfinx_fosls.problems.physics.impedance import Impedance, impedances
-from dolfinx_fosls.problems.physics.spacetime import SpaceTime, as_vector, div_x, dt, grad_x
+from dolfinx_fosls.problems.physics.spacetime import (
+    CURE,
+    NOTABLE_ERROR,
+    SpaceTime,
+    as_vector,
+    div_x,
+    dt,
+    grad_x,
+)
 from dolfinx_fosls.problems.spaces import H1, Space
+
+# A solution that swings through more than this has a long run behind it.
+_MANY_RADIANS = 10
 
 
 @dataclass(frozen=True, eq=False)
 class Parabolic(PDE):
-    """capacity u_t - div(a grad u) + b . grad u + c u = f on one space-time mesh; time is x[0].
+    """capacity u_t - div(a grad u) + b . grad u + c u = f in space-time; time is x[0].
 
     With sigma = -a grad u, both in continuous elements, the functional is
     `length^2 / a_min ||capacity u_t + div sigma + b . grad u + c u - f||^2
     + ||a^(-1/2) (sigma + a grad u)||^2 + ||capacity^(1/2) (u(0) - u0)||^2`.
     `Dirichlet` sets u. As in `Poisson`, `Neumann(g)` asks for a grad u . n = g, and `Robin` for
-    a grad u . n = h (ambient - u); both are further residuals. Space has one or two dimensions.
+    a grad u . n = h (ambient - u); both are further residuals.
+    For `solve`, space has one or two dimensions; for `march`, two or three.
     By default, `length` is at most the distance (a_min T / capacity)^(1/2) that diffusion covers,
     which keeps a small a accurate.
 
@@ -124,6 +137,17 @@ class Parabolic(PDE):
                 )
             ]
 
+        def damping(squares: np.ndarray, u: Expr, sigma: Expr) -> str | None:
+            if (late := mesh.late_error(squares)) < NOTABLE_ERROR:
+                return None
+            volume, total, square, change = mesh.integrals(1, u, u**2, dt(u) ** 2)
+            if mesh.duration**2 * change <= _MANY_RADIANS**2 * (square - total**2 / volume):
+                return None
+            return (
+                "one space-time solve has damped a solution that keeps changing, and its later "
+                f"half may be off by {percentage(min(late, 1))}; {CURE}"
+            )
+
         fields = {**self.spaces(context.dim), "u": H1(bcs=mesh.boundary.dirichlet)}
         forcing = Forcing(f, scale, adjoint, capacity.low)
         return Formulation(
@@ -132,6 +156,7 @@ class Parabolic(PDE):
             Traits(max(a.contrast, capacity.contrast), tightly_coupled=True),
             error,
             forcing=forcing if capacity.contrast < 1 + 1e-12 else "a capacity that varies",
+            damping=damping,
         )
 
 

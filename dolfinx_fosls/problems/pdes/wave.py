@@ -3,26 +3,39 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import ufl
 
 from dolfinx_fosls.problems.data.context import Context, Data
 from dolfinx_fosls.problems.forms.formulation import EnergyError, Formulation, Traits
 from dolfinx_fosls.problems.forms.symbolic import Expr
 from dolfinx_fosls.problems.pdes.base import PDE
-from dolfinx_fosls.problems.physics.spacetime import SpaceTime, as_vector, div_x, dt, grad_x
+from dolfinx_fosls.problems.physics.spacetime import (
+    CURE,
+    NOTABLE_ERROR,
+    SpaceTime,
+    as_vector,
+    div_x,
+    dt,
+    grad_x,
+)
 from dolfinx_fosls.problems.spaces import H1, Space
+
+# Of the mean energy.
+_NOTABLE_LOSS = 0.15
 
 
 @dataclass(frozen=True, eq=False)
 class Wave(PDE):
-    """v_t - speed^2 div sigma = f, sigma_t - grad v = g on one space-time mesh; time is x[0].
+    """v_t - speed^2 div sigma = f, sigma_t - grad v = g in space-time; time is x[0].
 
     For g = 0 this is u_tt - speed^2 div grad u = f with v = u_t and sigma = grad u. Both fields
     are continuous. With tau = length / speed_min, the functional is
     `tau ||(v_t - speed^2 div sigma - f) / speed||^2 + tau ||sigma_t - grad v - g||^2
     + ||(v(0) - v0) / speed||^2 + ||sigma(0) - sigma0||^2`.
     `Dirichlet` sets v. `Neumann(h)` asks for sigma . n = h and adds
-    `||speed^(1/2) (sigma . n - h)||^2`. Space has one or two dimensions.
+    `||speed^(1/2) (sigma . n - h)||^2`. For `solve`, space has one or two dimensions; for
+    `march`, two or three.
 
     Attributes:
         f: The source.
@@ -83,5 +96,20 @@ class Wave(PDE):
                 )
             ]
 
+        def damping(squares: np.ndarray, v: Expr, sigma: Expr) -> str | None:
+            if mesh.late_error(squares) < NOTABLE_ERROR:
+                return None
+            # The work of the residuals is what the balance of energy lacks.
+            first, second, *_ = residuals(v, sigma)
+            work = (first * v / c + ufl.dot(second, sigma)) / weight
+            lost, held = mesh.integrals(-2 * work, (v / c) ** 2 + sigma**2)
+            if lost <= _NOTABLE_LOSS * held / mesh.duration:
+                return None
+            return (
+                "one space-time solve has damped the wave, which has lost "
+                f"{lost * mesh.duration / held:.2g} times its mean energy; {CURE}"
+            )
+
         fields = {**self.spaces(context.dim), "v": H1(bcs=mesh.boundary.dirichlet)}
-        return Formulation(fields, residuals, Traits(speed.contrast**2, oscillatory=True), error)
+        traits = Traits(speed.contrast**2, oscillatory=True)
+        return Formulation(fields, residuals, traits, error, damping=damping)

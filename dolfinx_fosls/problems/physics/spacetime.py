@@ -11,9 +11,14 @@ from dolfinx_fosls.mesh.sizes import CellSizes
 from dolfinx_fosls.problems.boundary.conditions import Condition, split_boundary
 from dolfinx_fosls.problems.boundary.essential import facet_measure
 from dolfinx_fosls.problems.data.context import Context, Data
+from dolfinx_fosls.problems.forms.compiler import integrate
 from dolfinx_fosls.problems.forms.formulation import Term
 from dolfinx_fosls.problems.forms.symbolic import Expr
 from dolfinx_fosls.problems.physics.impedance import Impedance
+
+# Below this relative error in the later half of the time, no solve is suspected of damping.
+NOTABLE_ERROR = 0.15
+CURE = "fosls.march solves slab by slab on the mesh of space alone, which damps far less"
 
 
 def dt(field: Expr) -> Expr:
@@ -74,6 +79,19 @@ class SpaceTime:
     def measure_time_by(self, speed: float) -> None:
         """Count a time as the distance covered at `speed`, so that its unit decides nothing."""
         self.context.sizes = CellSizes(self.context.domain.mesh, speed)
+
+    def late_error(self, squares: np.ndarray) -> float:
+        """The relative error, given its squares by cell, were all times like the later half."""
+        domain = self.context.domain
+        geometry, middle = domain.mesh.geometry, domain.bounding_box[:, 0].mean()
+        times = geometry.x[geometry.dofmaps[0][: len(squares)], 0].mean(axis=1)
+        return float(np.sqrt(2 * domain.comm.allreduce(squares[times > middle].sum())))
+
+    def integrals(self, *integrands: Expr) -> np.ndarray:
+        """Over all of space-time."""
+        mesh = self.context.domain.mesh
+        measure = ufl.dx(mesh, degree=2 * self.context.degree)
+        return integrate(mesh, [integrand * measure for integrand in integrands])
 
     def on(self, facets: np.ndarray, residual: Expr) -> Term:
         """The residual with the measure of `facets`."""

@@ -92,6 +92,8 @@ class Estimator:
         )
         if error:
             objection = audit.objection or _objection(error, estimate)
+            if not objection and formulation.damping and details.get("solver"):
+                objection = formulation.damping(error.squares, **discretization.views)
             audit = replace(audit, objection=objection, size=error.size, error=error.absolute)
         unseen = error.unseen if error else None
         if not error and discretization.domain.has_gap:
