@@ -188,7 +188,7 @@ def _expand(conditions: Sequence[Condition], domain: Domain) -> Iterator[Conditi
             for name, table in vars(condition).items()
             if condition.on is None and _is_by_part(table, domain)
         }
-        parts = next(iter(tables.values()), {})
+        parts: Mapping[Any, Any] = next(iter(tables.values()), {})
         if any(table.keys() != parts.keys() for table in tables.values()):
             raise InputError("h and ambient of a Robin condition must name the same parts")
         for on in parts:
