@@ -44,6 +44,7 @@ nav:
       - conservative.md
       - solvers.md
       - adaptivity.md
+      - marching.md
       - plots.md
   - PDEs:
       - pdes/poisson.md
@@ -72,6 +73,7 @@ nav:
   - Benchmarks:
       - benchmarks/accuracy.md
       - benchmarks/solvers.md
+      - benchmarks/marching.md
       - benchmarks/rates.md
       - benchmarks/refinement.md
       - benchmarks/splitting.md
@@ -82,5 +84,6 @@ nav:
       - formats/model.md
       - formats/loss.md
       - formats/checkpoint.md
+      - formats/march.md
       - formats/report.md
       - architecture.md

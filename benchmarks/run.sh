@@ -12,6 +12,7 @@ python refinement.py
 mpirun -n 2 python refinement.py
 python splitting.py
 python splitting.py --bare --sizes 1e6
+python marching.py
 python evaluation.py
 python loss.py
 if "${DEEPXDE_PYTHON:-python}" -c 'import importlib.util, sys; sys.exit(not importlib.util.find_spec("deepxde"))'; then

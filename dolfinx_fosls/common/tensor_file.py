@@ -26,6 +26,7 @@ _READERS = {
     "dolfinx_fosls.network": "nn.load",
     "dolfinx_fosls.loss": "nn.load_loss",
     "dolfinx_fosls.checkpoint": "adaptivity.read_checkpoint",
+    "dolfinx_fosls.march": "march(..., resume=True)",
 }
 _DIGESTED = ("structure", "fields", "metadata")
 

@@ -30,7 +30,8 @@ class Stepper:
 
     def __init__(self, record: Record, solver: str, keep: int, timings: dict[str, float]) -> None:
         self.record, self.equation, self.timings = record, record.equation, timings
-        self._requested, self._keep, self.method = solver, keep, None
+        self._requested, self._keep = solver, keep
+        self.method: str | None = None
         self._fields = self.equation.fields
         self._clock = Clock(self._fields.values(), self.equation.rule)
         # Steps within a factor of about 1.4 share a preconditioner.

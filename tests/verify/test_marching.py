@@ -359,7 +359,7 @@ def test_one_solve_warns_where_it_damps_and_not_a_degree_higher(problem, box, de
 @pytest.mark.parametrize(
     ("problem", "box"),
     [
-        (STRING, {"n": 32, "T": 1}),
+        (STRING, {"n": 8, "T": 1}),
         (T3, {"n": 20, "upper": 0.1, "T": 32}),
         (fosls.Parabolic(u0=1.0), {"n": 16}),
         (fosls.Parabolic(f=1.0), {"n": 4, "T": 5, "steps": 200}),

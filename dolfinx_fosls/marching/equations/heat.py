@@ -15,9 +15,6 @@ from dolfinx_fosls.marching.prisms.timeline import combined
 from dolfinx_fosls.mesh import Domain
 from dolfinx_fosls.problems import Robin
 
-# The balance counts for this many steps. With more it is closer to Galerkin's method in time, and
-# with fewer the fields are coupled less, which the iteration likes.
-_STEPS_IN_WEIGHT = 1.0
 # The most that the balance may outweigh the flux on a cell, before rounding hides the flux.
 _HEAVIEST = 1e12
 
@@ -34,6 +31,8 @@ class Heat(Equation):
     def __init__(self, problem: Any, domain: Domain, degree: int, duration: float) -> None:
         super().__init__(problem, domain, degree, duration)
         dim = domain.dim
+        # With more steps in its weight, the balance lags less at degree 1, but couples the fields.
+        self._steps_in_weight = 2 if degree == 1 else 1
         self.f, self.u0 = self.datum(problem.f, "f"), self.at_start(problem.u0, "u0")
         self.a = self.datum(problem.a, "a", (), (dim, dim))
         self.b, self.c = self.datum(problem.b, "b", (dim,)), self.datum(problem.c, "c")
@@ -44,8 +43,8 @@ class Heat(Equation):
             places = self.on(condition)
             h = self.datum(condition.h, "the Robin coefficient h", at=places)
             ambient = self.datum(condition.value, "the Robin ambient value", at=places)
-            traces = (Jet(field, places) for field in self.fields.values())
-            self.films.append((h, ambient, *traces))
+            u, outflow = (Jet(field, places) for field in self.fields.values())
+            self.films.append((h, ambient, u, outflow))
         self.coefficients = [self.a, self.b, self.c, self.capacity, *(h for h, *_ in self.films)]
         self._rim = Places.on_facets(domain, self.sizes, 1, domain.facets())
         self._neumann = [
@@ -70,7 +69,7 @@ class Heat(Equation):
         least(self.capacity, capacity)
         if self.length is None:
             floor = lowest / (_HEAVIEST * self.sizes.height**2)
-            weight = (capacity / (_STEPS_IN_WEIGHT * step) + c + floor) ** -0.5
+            weight = (capacity / (self._steps_in_weight * step) + c + floor) ** -0.5
         else:
             weight = self.length / self.comm.allreduce(lowest.min(initial=np.inf), MPI.MIN) ** 0.5
         terms = [Term(capacity / step, self.u, 1), Term(1.0, self.div)]
@@ -129,7 +128,7 @@ class Heat(Equation):
         in_time = self._error_in_time(state, imbalance, filtered) + held[1]
         if self.degree == 1:
             # Here the minimum lags behind by a fixed share of the step.
-            in_time += misfits[1] / (12 * _STEPS_IN_WEIGHT**2)
+            in_time += misfits[1] / (12 * self._steps_in_weight**2)
         capacity = state.sample(self.capacity)
         at_end = np.sqrt(capacity[-1:]) * self.u(state.values["u"][-1:])
         stored, energy = self.total(cells.squares(at_end), size)

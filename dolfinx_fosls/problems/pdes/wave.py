@@ -23,6 +23,8 @@ from dolfinx_fosls.problems.spaces import H1, Space
 
 # Of the mean energy.
 _NOTABLE_LOSS = 0.15
+# A shorter run that loses as much is only coarse, which `relative_error` tells.
+_MANY_RADIANS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,8 +104,10 @@ class Wave(PDE):
             # The work of the residuals is what the balance of energy lacks.
             first, second, *_ = residuals(v, sigma)
             work = (first * v / c + ufl.dot(second, sigma)) / weight
-            lost, held = mesh.integrals(-2 * work, (v / c) ** 2 + sigma**2)
-            if lost <= _NOTABLE_LOSS * held / mesh.duration:
+            energies = ((v / c) ** 2 + sigma**2, (dt(v) / c) ** 2 + dt(sigma) ** 2)
+            lost, held, change = mesh.integrals(-2 * work, *energies)
+            is_long = mesh.duration**2 * change > _MANY_RADIANS**2 * held
+            if not is_long or lost <= _NOTABLE_LOSS * held / mesh.duration:
                 return None
             return (
                 "one space-time solve has damped the wave, which has lost "
