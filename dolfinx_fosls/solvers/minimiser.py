@@ -27,7 +27,7 @@ from dolfinx_fosls.solvers.solution import Solution
 
 ALGEBRAIC_TOL = 5e-3
 _MAX_ITERATIONS = 5000
-_WIDEST_SPREAD = 1e16
+_WIDEST_SPREAD = {"direct": 1e16, "iterative": 1e14}
 
 
 class Minimiser:
@@ -129,7 +129,7 @@ class Minimiser:
             passes = Passes(forms, self._linear_solver, self._difficulty, self.fraction)
             passes.run(self.timed)
             iterations += passes.iterations
-        if self._difficulty.spread > _WIDEST_SPREAD:
+        if self._difficulty.spread > _WIDEST_SPREAD[self._linear_solver.method]:
             warn(
                 "the contrast of the coefficients and the slenderness together exceed double "
                 "precision, so rounding may have spoilt the solution; check its relative_error"

@@ -24,6 +24,8 @@ def start(*arguments, ranks=None, env=None, cwd=None):
         env={**os.environ, **(env or {})},
         cwd=cwd,
         start_new_session=True,
+        # A suite that runs as a background job would pass on its deafness to Ctrl-C.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
 
 
