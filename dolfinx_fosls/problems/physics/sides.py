@@ -2,9 +2,8 @@
 
 import basix
 import numpy as np
-import ufl
 
-from dolfinx_fosls.problems.boundary.essential import facet_measure
+from dolfinx_fosls.problems.boundary.essential import facet_measure, normal_flux
 from dolfinx_fosls.problems.boundary.kinds import Condition
 from dolfinx_fosls.problems.boundary.planes import sides_of
 from dolfinx_fosls.problems.data.context import Context
@@ -52,8 +51,5 @@ class Wall:
 
 def neumann_inflow(context: Context, condition: Condition) -> Term:
     """What a located Neumann condition says sigma . n is, for a scalar u. Collective."""
-    facets, name = condition.on.indices, "the Neumann value for sigma"
-    given = context.facet_data(condition.value, name, facets, (), (context.dim,))
-    if given.ufl_shape:
-        given = ufl.dot(given, ufl.FacetNormal(context.domain.mesh))
-    return given, facet_measure(context.domain, facets)
+    inflow = normal_flux(context, condition, "the Neumann value for sigma", (context.dim,))
+    return inflow, facet_measure(context.domain, condition.on.indices)

@@ -14,6 +14,7 @@ from dolfinx_fosls.errors import InputError
 from dolfinx_fosls.mesh.groups import shared_values
 from dolfinx_fosls.problems.boundary.conditions import Boundary, Condition, Facets
 from dolfinx_fosls.problems.boundary.essential import facet_measure
+from dolfinx_fosls.problems.data.coefficients import on_cells
 from dolfinx_fosls.problems.data.context import Data, is_zero_number
 from dolfinx_fosls.problems.forms.formulation import (
     Constrained,
@@ -64,7 +65,7 @@ class Transport:
         self.speeds = np.linalg.norm(velocities, axis=2).max(axis=1)
         self.speed = self.comm.allreduce(float(self.speeds.max(initial=0)), op=MPI.MAX)
         self.flows = not is_zero_number(b)
-        self.upwind = self._cellwise(self._upwind_times(velocities.mean(axis=1)))
+        self.upwind = on_cells(context.domain.mesh, self._upwind_times(velocities.mean(axis=1)))
         self.normal = ufl.FacetNormal(context.domain.mesh)
         self.boundary, self.outlets = self._with_outlets(diffusion.boundary)
 
@@ -78,8 +79,10 @@ class Transport:
         fields = self.boundary.impose({"u": H1(), "sigma": Hdiv()})
         detail = context.sizes.diameter / (np.pi * context.degree)
         spreading, carrying = self.a.lowest / detail**2, self.speeds / detail + self.c.highest
-        local = self._cellwise((spreading + self.speeds / detail + self.c.lowest.clip(0)) ** -0.5)
-        give = self._cellwise(carrying * (carrying > _THINNEST_LAYER * spreading))
+        local = on_cells(
+            context.domain.mesh, (spreading + self.speeds / detail + self.c.lowest.clip(0)) ** -0.5
+        )
+        give = on_cells(context.domain.mesh, carrying * (carrying > _THINNEST_LAYER * spreading))
 
         def balance(u: Expr, sigma: Expr) -> Expr:
             return root * (self._source(u) + self.coordinates.div(sigma))
@@ -231,9 +234,3 @@ class Transport:
         facets = np.concatenate([np.zeros(0, np.int32), *(c.on.indices for c in conditions)])
         outflow = Wall(self.context, facets).values(ufl.dot(self.b, self.normal)).mean(axis=1)
         return any_rank(self.comm, (outflow < -0.05 * self.speed).any())
-
-    def _cellwise(self, values: np.ndarray) -> Expr:
-        function = self.context.cellwise([(np.zeros(0, np.int32), np.zeros(()))])
-        function.x.array[function.function_space.dofmap.list[: len(values), 0]] = values
-        function.x.scatter_forward()
-        return function
